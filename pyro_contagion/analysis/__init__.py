@@ -1,0 +1,1 @@
+"""The number of themes, their stability and their enrichment."""

@@ -1,0 +1,1 @@
+"""Checks of a fit: against another fit, in ArviZ and against the counts."""

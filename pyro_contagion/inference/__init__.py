@@ -1,0 +1,1 @@
+"""Fitting by SVI, CAVI and exact EM."""

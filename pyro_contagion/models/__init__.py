@@ -1,0 +1,1 @@
+"""The Pyro model, its guides, emissions and priors."""
