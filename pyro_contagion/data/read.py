@@ -2,26 +2,216 @@
 
 from __future__ import annotations
 
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .counts import Counts
+from ..errors import InputError, check_choice, listing
+from . import limits
+from .counts import Counts, reasons
+from .delimited import STRANDS, Dialect, read_table
+from .estimates import check_raw
+from .files import Source, reading
+from .matrices import HDF5, MATRIX_MARKET, matrix_in, read_10x, read_h5ad
+from .parts import Part, join, merge_duplicates
+from .sheet import read_sheet
+from .wording import option, plural
+
+PathLike = str | os.PathLike[str]
 
 
 def read_counts(
-    paths: Any, samples: Any = None, epoch: Any = None, *, size_factors: Any = "median-ratio"
+    paths: PathLike | Iterable[PathLike],
+    samples: PathLike | pd.DataFrame | None = None,
+    epoch: str | Sequence[str] | None = None,
+    *,
+    size_factors: Any = "median-ratio",
+    sum_duplicates: bool = False,
+    assume_counts: bool = False,
+    strand: str | None = None,
+    transposed: bool | None = None,
+    worksheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Counts:
-    """Read a count table, with the sample sheet that gives each library's epoch."""
+    """Read counts of genes by libraries. The result's `notes` say what was done to them.
 
-    def read(path: Any) -> pd.DataFrame:
-        return pd.read_csv(path, sep="," if ".csv" in str(path) else "\t", index_col=0)
+    Parameters
+    ----------
+    paths
+        A text table (compressed or not), workbook, 10x folder or .h5ad file, or several to join
+        by gene.
+    samples
+        A sample sheet, with a row for each library to keep. Without one, each library is its own
+        epoch.
+    epoch
+        The column, or columns, of the sheet that give each library's epoch; "time" by default.
+        For an .h5ad file without a sheet, columns of `obs`.
+    size_factors
+        As for `Counts`.
+    sum_duplicates
+        Add up the rows that share a gene id, instead of refusing them.
+    assume_counts
+        Round values that look like TPM, FPKM or logarithms, instead of refusing them.
+    strand
+        The column of STAR's output to read: "unstranded" (the default), "forward" or "reverse".
+    transposed
+        Whether the rows of a text table or worksheet are libraries. By default the sheet decides.
+    worksheet
+        The name of the worksheet that holds the counts.
+    decimal
+        The decimal mark, "." or ",", of files whose numbers can be read both ways.
+    encoding
+        The code page, such as "cp1250", of files that are not Unicode.
+    """
+    files = _as_paths(paths)
+    dialect = Dialect(decimal, encoding, strand, transposed, worksheet)
+    _check_options(dialect, samples)
+    wanted = _as_columns(epoch)
+    notes: list[str] = []
+    sheet = None if samples is None else read_sheet(samples, encoding, wanted, notes)
+    listed = sheet.loose_names() if sheet else frozenset()
 
-    table = read(paths[0] if isinstance(paths, list | tuple) else paths)
-    if samples is None:
-        return Counts(table, None, size_factors)
-    sheet = read(samples)
-    epochs = sheet[[epoch] if isinstance(epoch, str) else list(epoch or ["time"])]
-    table = table.loc[:, table.columns.isin(sheet.index)]
-    data = Counts(table, None if epochs.isna().all(axis=None) else epochs, size_factors)
-    return data._replace(time_unit=sheet["time_unit"].iloc[0]) if "time_unit" in sheet else data
+    parts: list[Part] = []
+    for path in files:
+        with reading(path):
+            part = _read_part(path, dialect, listed)
+            check_raw(part, assume_counts)
+            merge_duplicates(part, sum_duplicates)
+        if parts and part.table.index.equals(parts[0].table.index):
+            part.table.index = parts[0].table.index  # one copy of the ids, however many files
+        parts.append(part)
+        limits.check_shape(len(part.table), sum(other.table.shape[1] for other in parts))
+    notes += _merged_notes(parts)
+    table = join(parts, notes)
+
+    if sheet is None and wanted:
+        sheet = read_sheet(_obs(parts, wanted), encoding, wanted, notes)
+    epochs = unit = None
+    if sheet is not None:
+        pairs = sheet.match(table.columns, notes)
+        table = table.loc[:, table.columns.isin(list(pairs))].rename(columns=pairs)
+        epochs, unit = sheet.epochs(wanted, decimal, notes)
+
+    data = Counts.__new__(Counts)
+    data._build(_rounded(table, notes), epochs, size_factors)
+    if data.time_unit is None and data.timeline["time"].notna().any():
+        data.time_unit = unit
+    if sheet is not None:
+        data._check_libraries()
+    elif data._empty_libraries:
+        # Without a sheet the file is only being looked at, and a sheet can leave these out.
+        notes.append(
+            f"No counts in {plural(len(data._empty_libraries), 'library')}: "
+            f"{listing(data._empty_libraries)}. To fit the rest, list them in a sample sheet."
+        )
+    dropped = {gene: why for part in parts for gene, why in part.dropped.items()}
+    data.dropped = reasons(dropped, dropped.values())
+    data.notes = (*notes, *data.notes, _order_note(data, epochs is not None))
+    return data
+
+
+def _as_paths(paths: Any) -> list[Path]:
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    given = list(paths) if several else [paths]
+    if hasattr(paths, "columns") or not all(isinstance(p, str | os.PathLike) for p in given):
+        raise InputError(
+            f"read_counts takes a path or a list of paths, not a {type(paths).__name__}. "
+            "For a table in memory, use Counts."
+        )
+    if not given:
+        raise InputError("No count files were given.")
+    limits.check_shape(1, len(given))
+    return [Path(path).expanduser() for path in given]
+
+
+def _as_columns(epoch: Any) -> list[str]:
+    if epoch is None:
+        return []
+    columns = list(epoch) if pd.api.types.is_list_like(epoch) else [epoch]
+    if not all(isinstance(name, str) for name in columns):
+        raise InputError(f"epoch must name columns of the sample sheet, not {epoch!r}.")
+    return columns
+
+
+def _check_options(dialect: Dialect, samples: Any) -> None:
+    if not isinstance(samples, str | os.PathLike | pd.DataFrame | None):
+        raise InputError(f"samples must be a path or a DataFrame, not a {type(samples).__name__}.")
+    if dialect.strand is not None:
+        check_choice("strand", dialect.strand, STRANDS)
+    if dialect.decimal is not None:
+        check_choice("decimal", dialect.decimal, ".,")
+    if dialect.encoding is not None:
+        try:
+            "".encode(dialect.encoding)
+        except (LookupError, TypeError):
+            raise InputError(
+                f"encoding must name a code page, such as 'cp1250', not {dialect.encoding!r}."
+            ) from None
+
+
+def _read_part(path: Path, dialect: Dialect, listed: frozenset[str]) -> Part:
+    source = Source(matrix_in(path) if path.is_dir() else path)
+    if not source.head.startswith((HDF5, MATRIX_MARKET)):
+        return read_table(source, dialect, listed)
+    for name in ("strand", "transposed", "worksheet"):
+        if value := getattr(dialect, name):
+            raise InputError(f"{option(name, value)} doesn't apply to 10x and .h5ad files.")
+    if source.head.startswith(MATRIX_MARKET):
+        return read_10x(source)
+    with source.open() as stream:
+        return read_h5ad(path, stream)
+
+
+def _merged_notes(parts: list[Part]) -> list[str]:
+    """Say once what holds for every file, and name the files otherwise."""
+    files = defaultdict(list)
+    for part in parts:
+        for note in part.notes:
+            files[note].append(part.path.name)
+    return [
+        note if len(where) == len(parts) else f"In {listing(where, 3)}: {note}"
+        for note, where in files.items()
+    ]
+
+
+def _obs(parts: list[Part], wanted: list[str]) -> pd.DataFrame:
+    frames = [part.obs for part in parts if part.obs is not None]
+    if len(frames) < len(parts):
+        raise InputError(
+            f"{option('epoch', wanted[0])} names a column of the sample sheet, so it needs "
+            f"{option('samples', 'FILE')}."
+        )
+    return pd.concat(frames).rename_axis("library")
+
+
+def _rounded(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    values = table.to_numpy()
+    missing = np.isnan(values)
+    if missing.any():
+        row, column = np.unravel_index(missing.argmax(), values.shape)
+        notes.append(
+            f"Empty and NA cells are missing counts, not zeros: {plural(missing.sum(), 'cell')}, "
+            f"the first for gene {table.index[row]!r} in library {table.columns[column]!r}."
+        )
+    fractions = int((values > np.floor(values)).sum())
+    if not fractions:
+        return table
+    notes.append(f"Rounded {plural(fractions, 'estimated count')} to the nearest whole number.")
+    return table.round()
+
+
+def _order_note(data: Counts, from_sheet: bool) -> str:
+    order = listing(data.timeline.index, 30)
+    if not from_sheet:
+        return f"Each library is its own epoch, in column order: {order}."
+    if data.timeline["time"].isna().all():
+        return f"Epochs, in the sample sheet's order: {order}."
+    by_condition = "condition and " if data.timeline["condition"].nunique() > 1 else ""
+    unit = f" ({data.time_unit})" if data.time_unit else ""
+    return f"Epochs, in order of {by_condition}time{unit}: {order}."

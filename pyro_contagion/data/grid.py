@@ -1,0 +1,207 @@
+"""Split delimited text or a workbook into cells, kept as they were written."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, listing, suggest
+from . import limits
+from .files import Source
+from .numerals import Numerals
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_INVISIBLE = " \t\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
+_SPARE_LINES = 1000  # titles, headers and summary rows
+
+
+class Grid:
+    """The non-empty rows and columns of a file.
+
+    `codes` points into `words`, the distinct cells without their stray spaces; 0 is the empty
+    cell. Counts repeat so much that this takes a tenth of the memory of one string a cell.
+    `lines` is each row's line in the file, and `lengths` its number of fields.
+    """
+
+    def __init__(
+        self, rows: Iterable[tuple[int, list[str]]], delimiter: str = ",", name: str = ""
+    ) -> None:
+        self.name = name
+        self.notes: list[str] = []
+        vocabulary: dict[str, int] = defaultdict(count(1).__next__, {"": 0})
+        cells, lengths, lines = array("i"), array("i"), array("i")
+        width = 0
+        for line, row in rows:
+            if any(row):
+                cells.extend(map(vocabulary.__getitem__, row))
+                lengths.append(len(row))
+                lines.append(line)
+                width = max(width, len(row))
+                _check_cells(len(lines), width)
+        self.words = np.array([word.strip(_INVISIBLE) for word in vocabulary], object)
+        del vocabulary
+
+        codes = np.zeros((len(lines), width), np.int32)
+        codes[np.arange(width) < np.asarray(lengths)[:, None]] = cells
+        codes[(self.words == "")[codes]] = 0
+        used_rows, used_columns = codes.any(axis=1), codes.any(axis=0)
+        self.codes = codes[np.ix_(used_rows, used_columns)]
+        self.lines = np.asarray(lines)[used_rows]
+        self.lengths = np.cumsum(used_columns)[np.asarray(lengths)[used_rows] - 1]
+        self.numerals = Numerals(self.words.tolist(), delimiter)
+        self.kinds = self.numerals.kinds[self.codes]
+
+    def row(self, position: int) -> list[str]:
+        """The cells of one row."""
+        return self.words[self.codes[position]].tolist()
+
+    def is_comment(self, position: int) -> bool:
+        """Whether a row starts as comments do."""
+        return self.words[self.codes[position, 0]].startswith(("#", "!"))
+
+
+def read_grids(source: Source, encoding: str | None, worksheet: str | None = None) -> list[Grid]:
+    """One grid for a text file, or one for each worksheet that has any cells."""
+    if source.head.startswith(_WORKBOOKS):
+        grids = _read_workbook(source, worksheet)
+    else:
+        grids = [_read_text(source, encoding)]
+    grids = [grid for grid in grids if grid.codes.size]
+    if not grids:
+        raise InputError(f"The {'worksheet' if worksheet else 'file'} is empty.")
+    return grids
+
+
+def _check_cells(rows: int, columns: int) -> None:
+    if rows * columns > limits.MAX_CELLS:
+        raise InputError(
+            f"{rows:,} rows by {columns:,} columns are over the limit of "
+            f"{limits.MAX_CELLS:,} cells."
+        )
+
+
+def _read_text(source: Source, code_page: str | None) -> Grid:
+    survey = source.survey(most_lines=limits.MAX_GENES + _SPARE_LINES)
+    encoding, notes = source.find_encoding(survey.is_utf8, code_page)
+    with source.text(encoding) as text, _long_fields():
+        sample = [line for line in text.readlines(1 << 18)[:300] if line.strip()]
+        declared = re.fullmatch(r'"?sep=(.)"?\n', sample[0], re.IGNORECASE) if sample else None
+        delimiter = declared[1] if declared else _find_delimiter(sample)
+        _check_cells(survey.lines - 1, _usual_width(sample, delimiter)[0] - 1)
+        text.seek(0)
+        grid = Grid(islice(_records(text, delimiter), bool(declared), None), delimiter)
+    grid.notes += notes
+    return grid
+
+
+@contextmanager
+def _long_fields() -> Iterator[None]:
+    """Allow a field that lists thousands of exons, and leave the caller's limit as it was."""
+    previous = csv.field_size_limit(1 << 24)
+    try:
+        yield
+    except csv.Error as error:
+        raise InputError(f"The text can't be split into fields ({error}).") from None
+    finally:
+        csv.field_size_limit(previous)
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = _split(lines, delimiter)
+    line, width = 1, 2
+    for row in reader:
+        # A quoted cell may hold line breaks, but not whole rows of the table.
+        if reader.line_num > line and any(
+            "\n" in cell and cell.count(delimiter) >= max(width, len(row)) - 1 for cell in row
+        ):
+            raise InputError(f"The quotation mark on line {line} is not closed on that line.")
+        yield line, row
+        line, width = reader.line_num + 1, len(row) or width
+
+
+def _usual_width(sample: list[str], delimiter: str) -> tuple[int, float, float]:
+    """The commonest number of fields, the share of lines with it, and the share that split."""
+    widths = [len(row) for row in _split(sample, delimiter)]
+    split = Counter(width for width in widths if width > 1)
+    if not split:
+        return 1, 0, 0
+    width, lines = split.most_common(1)[0]
+    return width, lines / len(widths), split.total() / len(widths)
+
+
+def _find_delimiter(sample: list[str]) -> str:
+    lines = [line for line in sample if not line.startswith(("#", "!"))] or sample
+    # The later lines, because titles are prose.
+    lines = lines[len(lines) // 4 :]
+    usual = {delimiter: _usual_width(lines, delimiter) for delimiter in "\t;,| "}
+    if usual["\t"][2] >= 0.5:
+        return "\t"
+    # With decimal commas a comma splits evenly too, so the semicolon wins a tie.
+    best = max("\t;,|", key=lambda delimiter: usual[delimiter][1])
+    return best if usual[best][2] >= 0.5 or usual[best][1] >= usual[" "][1] else " "
+
+
+def _read_workbook(source: Source, worksheet: str | None) -> list[Grid]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    with source.open() as stream:
+        if source.head.startswith(b"PK"):
+            with zipfile.ZipFile(stream) as archive:
+                limits.check_bytes(sum(member.file_size for member in archive.infolist()))
+            stream.seek(0)
+        content = stream.read(limits.MAX_BYTES + 1)
+    limits.check_bytes(len(content))
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = book.sheet_names
+        if worksheet is not None and worksheet not in names:
+            raise InputError(
+                f"There is no worksheet {worksheet!r}, only {listing(names, 20)}."
+                + suggest(worksheet, names)
+            )
+        return [
+            _worksheet_grid(book.get_sheet_by_name(name), name)
+            for name in (names if worksheet is None else [worksheet])
+        ]
+    except CalamineError as error:
+        raise InputError(
+            f"This is not a readable workbook ({error}). If it is a zip archive, unpack it first."
+        ) from None
+
+
+def _worksheet_grid(sheet: Any, name: str) -> Grid:
+    _check_cells(sheet.height, sheet.width)
+    dates: list[str] = []
+
+    def text(cell: Any) -> str:
+        if isinstance(cell, float) and cell.is_integer():
+            return str(int(cell))
+        if isinstance(cell, datetime.date):
+            dates.append(str(cell))
+        return str(cell)
+
+    rows = enumerate(sheet.to_python(skip_empty_area=False), start=1)
+    grid = Grid(((line, [text(cell) for cell in row]) for line, row in rows), name=name)
+    if dates:
+        grid.notes.append(
+            f"The workbook holds dates ({listing(dates, 3)}). Excel turns names such as SEPT2 "
+            "into dates, and the name can't be recovered."
+        )
+    return grid

@@ -1,0 +1,201 @@
+"""Find the header, the gene ids and the libraries in a grid of cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError, listing
+from . import limits, names
+from .grid import Grid
+from .numerals import BLANK, NUMBER, TEXT
+from .times import is_time_column
+from .wording import option, plural
+
+_TOP = 200  # rows in which to look for the header
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's body: `codes` has a row for each of `ids` and a column for each of `columns`."""
+
+    ids: np.ndarray
+    columns: list[str]
+    codes: np.ndarray
+    lines: np.ndarray
+    lengths: np.ndarray  # how many of the columns each row reaches
+    corner: str  # the heading of the ids
+    has_header: bool
+
+
+def find_layout(grid: Grid, listed: frozenset[str], notes: list[str]) -> Layout:
+    """Separate titles, header and ids from the body. `listed` are a sheet's loose library names."""
+    if grid.codes.shape[1] < 2:
+        raise InputError(
+            "The file has one column. A count table needs gene ids and counts, separated by "
+            "tabs, commas or semicolons."
+        )
+    position, first = _find_header(grid, listed)
+    titles = first if position is None else position
+    if titles:
+        notes.append(f"Skipped {plural(titles, 'line')} above the table.")
+    if first == len(grid.codes):
+        raise InputError("The table has a header but no genes.")
+    codes = grid.codes[first:]
+    header = [""] * codes.shape[1] if position is None else _aligned_header(grid, position)
+    at = _id_column(header, grid, first)
+    # A title can reach columns that the table doesn't have.
+    used = codes.any(axis=0) | np.array([bool(name) for name in header])
+    used[at] = False
+    if at and _is_row_number(header[0], grid, first):
+        used[0] = False
+    rows: np.ndarray | slice = slice(None)
+    if position is not None:  # files that were pasted together repeat their header
+        rows = (codes != grid.codes[position]).any(axis=1)
+    return Layout(
+        ids=grid.words[codes[rows, at]],
+        columns=[name for name, keep in zip(header, used, strict=True) if keep],
+        codes=codes[rows][:, used],
+        lines=grid.lines[first:][rows],
+        lengths=np.append(0, np.cumsum(used))[grid.lengths[first:][rows]],
+        corner=header[at],
+        has_header=position is not None,
+    )
+
+
+def holds_numbers(kinds: np.ndarray) -> np.ndarray:
+    """Which columns are numeric. Some text doesn't excuse a column: it is refused later."""
+    numbers = (kinds == NUMBER).sum(axis=0)
+    return (numbers > 0) & (4 * numbers >= (kinds == TEXT).sum(axis=0))
+
+
+def _find_header(grid: Grid, listed: frozenset[str]) -> tuple[int | None, int]:
+    """The header's row, if there is one, and the first row of the body."""
+    # Titles are few and narrow, so the lower rows show which columns hold numbers.
+    numeric = holds_numbers(grid.kinds[min(_TOP, len(grid.kinds) // 3) :])
+    if numeric[1:].any():
+        numeric[0] = False
+    if not numeric.any():
+        raise InputError("No column holds numbers, so this is not a count table.")
+    kinds = grid.kinds[:_TOP, numeric]
+    text, numbers = (kinds == TEXT).sum(axis=1), (kinds == NUMBER).sum(axis=1)
+    half = numeric.sum() / 2
+    plain = np.array([not grid.is_comment(row) for row in range(len(kinds))])
+    numeric_rows = np.flatnonzero((text == 0) & (numbers > half) & plain)
+    start = int(numeric_rows[0]) if len(numeric_rows) else len(kinds)
+
+    def merit(row: int) -> tuple[int, int, bool, int]:
+        distinct = len(set(grid.codes[row, numeric].tolist()) - {0})
+        return distinct, text[row], plain[row], row
+
+    filled = (kinds != BLANK).sum(axis=1)
+    wide = [row for row in range(start) if filled[row] >= half]
+    # A comment is a header only if it has just the fields of the table: "#gene a b".
+    fits = grid.lengths == np.median(grid.lengths)
+    candidates = [row for row in wide if text[row] and (plain[row] or fits[row])]
+    if len(numeric_rows) and _names_libraries(grid, start, numeric, listed, bool(candidates)):
+        return start, start + 1
+    if candidates:
+        header = max(candidates, key=merit)
+        # "Exported: | today" above a list of genes and counts is a title.
+        if not grid.row(header)[0].endswith(":"):
+            return header, header + 1
+    # With no header, the body starts at the first row that has more than a title.
+    body = np.flatnonzero((text == 0) & (filled > 0) & plain)
+    return None, int(body[0]) if len(body) else 0
+
+
+def _names_libraries(
+    grid: Grid, row: int, numeric: np.ndarray, listed: frozenset[str], has_rival: bool
+) -> bool:
+    """Whether a row of numbers is a header, as in "gene, 0, 15, 30"."""
+    cells = np.array(grid.row(row), object)
+    if has_rival:
+        # A gene may be called "tag" or "id"; a title is not headed like a table.
+        above = (grid.row(other)[0] for other in range(row))
+        headed = any(not cell or names.is_id_column(cell) for cell in above)
+        return cells[0].casefold() in ("gene", "gene_id", "geneid") and not headed
+    if not cells[0] or names.is_id_column(cells[0]) or names.is_library_column(cells[0]):
+        return True
+    below = grid.lengths[row + 1 :]
+    if len(below) and (below == grid.lengths[row] + 1).all():
+        return True
+    return numeric.sum() > 1 and all(names.loose(cell) in listed for cell in cells[numeric])
+
+
+def _aligned_header(grid: Grid, position: int) -> list[str]:
+    """R writes no heading over the row names, which leaves its header one field short."""
+    header = [" ".join(cell.split("\n")) for cell in grid.row(position)]
+    last = np.flatnonzero(grid.codes[position + 1 :].any(axis=0))[-1]
+    if header[0] and header[last - 1] and not any(header[last:]):
+        short = (grid.lengths[position + 1 :] > grid.lengths[position]).mean() > 0.5
+        # A spreadsheet pads that header with an empty cell.
+        usual = (grid.kinds[position + 1 :, last] == NUMBER).mean() > 0.5
+        ids_follow = not holds_numbers(grid.kinds[position + 1 :, 1:2])[0]
+        if (short or usual) and (ids_follow or not names.is_id_column(header[0])):
+            return ["", *header[:-1]]
+    return header
+
+
+def _is_row_number(name: str, grid: Grid, first: int) -> bool:
+    if name.casefold() not in ("", "#", "x", "no", "no.", "index", "unnamed: 0", "row"):
+        return False
+    return bool((np.diff(grid.numerals.point[grid.codes[first:, 0]]) > 0).all()) and (
+        grid.kinds[first, 0] == NUMBER
+    )
+
+
+def _id_column(header: list[str], grid: Grid, first: int) -> int:
+    """The first column, unless it plainly holds something else."""
+    numeric = holds_numbers(grid.kinds[first:])
+    named = [j for j, name in enumerate(header[: limits.MAX_LIBRARIES]) if names.is_id_column(name)]
+    if _is_row_number(header[0], grid, first):
+        counted = grid.numerals.point[grid.codes[first, 0]] <= 1
+        return next((j for j in named if j), 0) if counted else 0
+    if not header[0] or 0 in named:
+        return 0
+    if named and (numeric[0] or names.is_annotation(header[0])):
+        # Prefer ids to names, which repeat.
+        return max(named, key=lambda j: (len(np.unique(grid.codes[first:, j])), -j))
+    worded = np.flatnonzero(~numeric & grid.codes[first:].any(axis=0))
+    return int(worded[0]) if numeric[0] and len(worded) else 0
+
+
+def oriented(
+    layout: Layout, grid: Grid, listed: frozenset[str], transposed: bool | None, notes: list[str]
+) -> Layout:
+    """Turn a table whose rows are libraries, if the caller or the sample sheet says they are."""
+    n_rows, n_columns = layout.codes.shape
+    if transposed is None and layout.has_header and n_rows <= limits.MAX_LIBRARIES:
+        in_rows = sum(names.loose(name) in listed for name in layout.ids)
+        in_columns = sum(names.loose(name) in listed for name in layout.columns) if listed else 0
+        wide = n_columns > max(100, 5 * n_rows)
+        if in_rows > max(1, len(listed) / 10) and not in_columns and n_columns > 1:
+            transposed = True
+            notes.append("The table was transposed, because its rows are the sheet's libraries.")
+        elif not in_columns and (
+            wide or (n_columns > n_rows and names.is_library_column(layout.corner))
+        ):
+            raise InputError(
+                f"The table looks transposed: it has {plural(n_rows, 'row')} and "
+                f"{plural(n_columns, 'column')}, and genes must be the rows. If its rows are "
+                f"libraries, pass {option('transposed')}; if not, {option('transposed', False)}."
+            )
+    if not transposed:
+        return layout
+    if not layout.has_header:
+        raise InputError("A transposed table needs a header that names the genes.")
+    genes = np.array(layout.columns, object)
+    keep = ~(grid.numerals.kinds[layout.codes] == TEXT).all(axis=0)
+    keep &= [not (is_time_column(name) or name.casefold() == "replicate") for name in genes]
+    if not keep.all():
+        notes.append(f"Set aside columns that describe the libraries: {listing(genes[~keep])}.")
+    return replace(
+        layout,
+        ids=genes[keep],
+        columns=layout.ids.tolist(),
+        codes=layout.codes.T[keep],
+        lines=np.full(keep.sum(), layout.lines[0] - 1),
+        lengths=np.full(keep.sum(), n_rows),
+    )

@@ -1,0 +1,100 @@
+"""What the name of a column, row or file says about its contents."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_IDS = _set(
+    "gene genes geneid genename id ids name names symbol feature features featureid tag tags "
+    "transcript target tracking locus orf probe ensembl entrez entrezid entrezgene accession "
+    "identifier rownames row mirna sequence"
+)
+_ANNOTATIONS = _IDS | _set(
+    "length len width size bp kb start end stop strand chr chrom chromosome seqname seqnames "
+    "contig position pos gc exons tss biotype type description coverage isopct total sum mean "
+    "average median basemean logfc fc pvalue pval padj fdr qvalue index"
+)
+_QUALIFIERS = _set(
+    "effective eff exon exonic cds tx union merged content percent percentage pct of n num number "
+    "in s ncbi hgnc mgi tax version stable grand count counts reads site"
+)
+_NORMALISED = _set("tpm fpkm rpkm cpm rpm vst rlog")
+_COUNTS = re.compile(r"(num|expected|est|estimated|raw|read|tag)?(counts?|reads)|freq(uency)?")
+_SUMMARY = re.compile(
+    r"__\w.*|(n[_ ])?(no[_ ]?feature|ambiguous|unmapped|multimapping)|too_low_aqual|not_aligned"
+    r"|alignment_not_unique|unassigned(_\w+)?|(grand |sub)?totals?( counts| reads)?:?|sum:?",
+    re.IGNORECASE,
+)
+_FILE_ENDINGS = re.compile(
+    r"([._-]?readspergene|[._-](gz|bz2|xz|txt|tsv|csv|tab|out|xlsx?|ods|sf|results|genes|isoforms"
+    r"|counts?|htseq|featurecounts|bam|sam|cram|sorted|aligned|sortedbycoord))+$",
+    re.IGNORECASE,
+)
+
+
+def _tokens(name: str) -> list[str]:
+    # Words, split also where camelCase has a hump.
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name).casefold())
+
+
+def _made_of(name: str, keywords: frozenset[str]) -> bool:
+    tokens = set(_tokens(name))
+    return bool(tokens & keywords) and tokens <= keywords | _QUALIFIERS
+
+
+def is_id_column(name: str) -> bool:
+    """Such as "gene_id" or "Tag_Sequence"."""
+    return _made_of(name, _IDS)
+
+
+def is_annotation(name: str) -> bool:
+    """Whether a column describes genes, even if it holds numbers: "Length", "GC content"."""
+    if is_count_column(name):
+        return False
+    folded = name.casefold()
+    is_length = "length" in folded and not re.search(r"\d", name)
+    is_statistic = re.fullmatch(r"log2?.?(fc|fold.?change)|(adj.?)?p.?val(ue)?", folded)
+    return is_length or bool(is_statistic) or _made_of(name, _ANNOTATIONS)
+
+
+def is_normalised(name: str) -> bool:
+    """Such as "TPM" or "liver_FPKM"."""
+    return not _NORMALISED.isdisjoint(_tokens(name))
+
+
+def is_count_column(name: str) -> bool:
+    """Whether a column is named for what it holds ("NumReads") and not for its library."""
+    return _COUNTS.fullmatch("".join(_tokens(name))) is not None
+
+
+def is_library_column(name: str) -> bool:
+    """Such as "sample" or "Library ID"."""
+    return _made_of(name, _IDS | {"sample", "samples", "library", "libraries"}) and (
+        not is_id_column(name)
+    )
+
+
+def is_summary_row(name: str) -> bool:
+    """Such as "__no_feature", "N_unmapped" or "Total"."""
+    return _SUMMARY.fullmatch(name) is not None
+
+
+def library_of_file(path: Path) -> str:
+    """Name a one-library file's library: after the file, or its folder if the name is a tool's."""
+    stem = _FILE_ENDINGS.sub("", path.name)
+    if stem.casefold() in ("", "quant", "abundance", "count", "counts"):
+        return path.absolute().parent.name or path.name
+    return stem
+
+
+def loose(name: str) -> str:
+    """A library's name without what tools add or change: folders, endings, case, punctuation."""
+    stem = _FILE_ENDINGS.sub("", re.split(r"[/\\]", name)[-1]).casefold()
+    # R puts an X before a name that starts with a digit.
+    return re.sub(r"[\W_]+", "_", re.sub(r"^x(?=\d)", "", stem))
