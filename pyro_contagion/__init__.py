@@ -5,16 +5,62 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+if TYPE_CHECKING:
+    from .data.counts import Counts as Counts
+    from .data.read import read_counts as read_counts
+    from .errors import FitWarning as FitWarning
+    from .errors import InputError as InputError
+    from .inference.draws import profile_intervals as profile_intervals
+    from .inference.evidence import log_likelihood as log_likelihood
+    from .inference.fitting import fit as fit
+    from .inference.held import param_scope as param_scope
+    from .inference.result import Fit as Fit
+    from .inference.transform import transform as transform
+    from .models.emissions import Emission as Emission
+    from .models.model import MixedMembership as MixedMembership
+    from .models.named import DiNB as DiNB
+    from .models.named import DiP as DiP
+    from .models.simulation import simulate as simulate
+
 # Names load on first use, so that the command line starts without importing torch.
 _HOMES = {
     "Counts": "data.counts",
+    "DiNB": "models.named",
+    "DiP": "models.named",
+    "Emission": "models.emissions",
+    "Fit": "inference.result",
     "FitWarning": "errors",
     "InputError": "errors",
+    "MixedMembership": "models.model",
+    "check_predictive": "checks.predictive",
+    "compare": "checks.comparison",
+    "enrich": "analysis.enrichment",
+    "fit": "inference.fitting",
+    "load": "output.saved",
+    "log_likelihood": "inference.evidence",
+    "param_scope": "inference.held",
+    "profile_intervals": "inference.draws",
     "read_counts": "data.read",
+    "report": "output.report",
+    "save": "output.saved",
+    "select_themes": "analysis.selection",
+    "simulate": "models.simulation",
+    "stability": "analysis.stability",
+    "to_arviz": "checks.export",
+    "transform": "inference.transform",
 }
+_MODULES = {"baselines": "baselines", "plot": "output.plot"}
+
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULES:
+        return import_module(f".{_MODULES[name]}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

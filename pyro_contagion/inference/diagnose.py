@@ -1,0 +1,39 @@
+"""The signs of a fit that ran but shouldn't be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..errors import listing
+from ..models.emissions import Poisson
+from .result import Fit
+
+#: A fit has collapsed when its top memberships are less than this far from uniform to certain.
+COLLAPSED = 0.3
+
+
+def diagnose(fit: Fit) -> Iterator[str]:
+    if not fit.converged:
+        yield (
+            f"The fit did not converge in {len(fit.history)} iterations. Raise max_iter "
+            "(--max-iter)."
+        )
+    n_themes, labelled = fit.model.n_themes, fit.labels.notna().to_numpy()
+    if empty := [theme for theme in fit.profiles if theme not in set(fit.labels)]:
+        yield (
+            f"Empty themes, which are no gene's top theme: {listing(empty)}. The counts may hold "
+            f"fewer than {n_themes} themes; try fewer."
+        )
+    top = fit.memberships.to_numpy().max(axis=1)[labelled].mean()
+    # With few epochs even sharp genes stay near their prior, and a given prior is the user's say.
+    learned = not fit.model.priors.keys() & {"alpha", "theta"}
+    if learned and n_themes > 1 and (top * n_themes - 1) / (n_themes - 1) < COLLAPSED:
+        cure = "Try fewer themes, or filter out genes with low counts."
+        if isinstance(fit.model.emission, Poisson):
+            cure = (
+                "The usual cause is overdispersion, which turns Poisson themes into noise levels. "
+                "Use the negative binomial: DiNB, or --emission nb."
+            )
+        elif fit.model.flavor == "basic":
+            cure = "The basic flavor spends its themes on abundance; try the normalized flavor."
+        yield f"Memberships collapsed: the mean top membership is {top:.2f}. {cure}"

@@ -1,0 +1,270 @@
+"""The ν and φ updates for a chunk of genes, with restarts.
+
+A gene's state is its `usage` Σ_t φ_ntk, so that ν = α + usage holds whatever α becomes.
+Genes run in tiles, one gene a vector lane, and no gene's result depends on its neighbours.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .runtime import kernel
+from .special import digamma, exp, lgamma, log, polygammas
+
+TILE = 64
+
+# Floors on log-weights keep products clear of underflow. The bound stays exact: it holds for any
+# weight of θ, and a floored likelihood is still e^200 behind the epoch's best theme.
+_LEAST_LOG_THETA = -200.0
+_LEAST_LOG_LIKELIHOOD = -400.0
+
+
+@kernel
+def scale_tile(table: np.ndarray, start: int, likelihood: np.ndarray, offset: np.ndarray) -> None:
+    """Exponentiate a tile of the table, less each epoch's maximum, whose sum goes in `offset`."""
+    width = min(len(offset), table.shape[2] - start)
+    top = np.empty(width)
+    offset[:] = 0.0
+    if width < len(offset):
+        likelihood[:] = 1.0
+    for t in range(len(table)):
+        top[:] = -np.inf
+        for k in range(table.shape[1]):
+            row = table[t, k, start : start + width]
+            for n in range(width):
+                top[n] = max(top[n], row[n])
+        for k in range(table.shape[1]):
+            row, out = table[t, k, start : start + width], likelihood[t, k]
+            for n in range(width):
+                out[n] = exp(max(row[n] - top[n], _LEAST_LOG_LIKELIHOOD))
+        for n in range(width):
+            offset[n] += top[n]
+
+
+@kernel
+def load_tile(rows: np.ndarray, start: int, tile: np.ndarray) -> None:
+    """Copy genes x columns into columns x lanes. The last row fills any lanes left over."""
+    for n in range(tile.shape[1]):
+        row = min(start + n, len(rows) - 1)
+        for k in range(len(tile)):
+            tile[k, n] = rows[row, k]
+
+
+@kernel
+def update_genes(
+    table: np.ndarray,
+    observed: np.ndarray,
+    alpha: np.ndarray,
+    usage: np.ndarray,
+    n_starts: int,
+    max_steps: int,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Climb from each gene's usage and from up to three fresh starts, and keep the best.
+
+    `observed` is genes x epochs, `usage` genes x themes, and `alpha` has one row or one a gene.
+    Returns φ (the table's shape), the new usage and each gene's bound.
+    """
+    n_epochs, n_themes, size = table.shape
+    phi, result, bounds = np.empty_like(table), np.empty_like(usage), np.empty(size)
+    likelihood, seen = np.empty((n_epochs, n_themes, TILE)), np.empty((n_epochs, TILE))
+    prior, trial = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
+    log_weight, best_weight = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
+    weight, share = np.empty((n_themes, TILE)), np.empty((n_epochs, TILE))
+    offset, bound, best = np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    for start in range(0, size, TILE):
+        width = min(TILE, size - start)
+        scale_tile(table, start, likelihood, offset)
+        load_tile(observed, start, seen)
+        load_tile(alpha, start, prior)
+        for attempt in range(n_starts):
+            if attempt == 0:
+                load_tile(usage, start, trial)
+            elif attempt == 3:
+                trial[:] = n_epochs / n_themes
+            else:
+                _start_at_best_themes(table, start, prior, attempt == 2, trial)
+            _climb(likelihood, seen, prior, trial, log_weight, max_steps, tolerance)
+            _evaluate(likelihood, seen, prior, log_weight, weight, share, trial, bound)
+            for n in range(width):
+                # A fresh start must win by more than rounding, or tied themes would flicker.
+                if attempt == 0 or bound[n] > best[n] + 1e-10:
+                    best[n] = bound[n]
+                    for k in range(n_themes):
+                        best_weight[k, n] = log_weight[k, n]
+        _evaluate(likelihood, seen, prior, best_weight, weight, share, trial, bound)
+        for t in range(n_epochs):
+            for k in range(n_themes):
+                out = phi[t, k, start : start + width]
+                for n in range(width):
+                    out[n] = weight[k, n] * likelihood[t, k, n] * share[t, n]
+        for n in range(width):
+            bounds[start + n] = bound[n] + offset[n]
+            for k in range(n_themes):
+                result[start + n, k] = trial[k, n]
+    return phi, result, bounds
+
+
+@kernel
+def _start_at_best_themes(
+    table: np.ndarray, start: int, prior: np.ndarray, pair: bool, usage: np.ndarray
+) -> None:
+    """Put each gene in its best single theme, and with `pair` in the one that adds most to it."""
+    n_epochs, n_themes, size = table.shape
+    width = min(TILE, size - start)
+    score, floor = np.empty((n_themes, TILE)), np.full((n_epochs, TILE), -np.inf)
+    usage[:] = 0.0
+    for _ in range(2 if pair else 1):
+        for k in range(n_themes):
+            out = score[k]
+            for n in range(TILE):
+                out[n] = -np.inf if usage[k, n] > 0 else log(prior[k, n])
+            for t in range(n_epochs):
+                row, least = table[t, k, start : start + width], floor[t]
+                for n in range(width):
+                    out[n] += max(row[n], least[n])
+        for n in range(width):
+            top = 0
+            for k in range(1, n_themes):
+                if score[k, n] > score[top, n]:
+                    top = k
+            usage[top, n] = n_epochs
+            for t in range(n_epochs):
+                floor[t, n] = table[t, top, start + n]
+
+
+@kernel
+def _assign(
+    likelihood: np.ndarray,
+    seen: np.ndarray,
+    log_weight: np.ndarray,
+    weight: np.ndarray,
+    share: np.ndarray,
+    usage: np.ndarray,
+) -> None:
+    """φ = weight * likelihood * share, where `share` normalises it; and its sum over epochs."""
+    n_epochs, n_themes, _ = likelihood.shape
+    weights, logs = weight.reshape(-1), log_weight.reshape(-1)
+    for i in range(len(weights)):
+        weights[i] = exp(logs[i])
+    total = np.empty(TILE)
+    for t in range(n_epochs):
+        total[:] = 0.0
+        for k in range(n_themes):
+            for n in range(TILE):
+                total[n] += weight[k, n] * likelihood[t, k, n]
+        for n in range(TILE):
+            share[t, n] = seen[t, n] / total[n]
+    for k in range(n_themes):
+        total[:] = 0.0
+        for t in range(n_epochs):
+            for n in range(TILE):
+                total[n] += likelihood[t, k, n] * share[t, n]
+        for n in range(TILE):
+            usage[k, n] = total[n] * weight[k, n]
+
+
+@kernel
+def _climb(
+    likelihood: np.ndarray,
+    seen: np.ndarray,
+    prior: np.ndarray,
+    usage: np.ndarray,
+    log_weight: np.ndarray,
+    max_steps: int,
+    tolerance: float,
+) -> None:
+    """Alternate φ and ν until each gene's usage settles. Leaves digamma(ν) in `log_weight`."""
+    weight, share, new = np.empty_like(usage), np.empty_like(seen), np.empty_like(usage)
+    moving, change = np.ones(TILE), np.empty(TILE)
+    logs, alphas, counts = log_weight.reshape(-1), prior.reshape(-1), usage.reshape(-1)
+    for step in range(max_steps + 1):
+        for i in range(len(logs)):
+            logs[i] = max(digamma(alphas[i] + counts[i]), _LEAST_LOG_THETA)
+        if step == max_steps or moving.max() <= tolerance:
+            break
+        _assign(likelihood, seen, log_weight, weight, share, new)
+        change[:] = 0.0
+        for k in range(len(usage)):
+            for n in range(TILE):
+                value = new[k, n] if moving[n] > tolerance else usage[k, n]
+                change[n] += abs(value - usage[k, n])
+                usage[k, n] = value
+        moving, change = change, moving
+
+
+@kernel
+def _evaluate(
+    likelihood: np.ndarray,
+    seen: np.ndarray,
+    prior: np.ndarray,
+    log_weight: np.ndarray,
+    weight: np.ndarray,
+    share: np.ndarray,
+    usage: np.ndarray,
+    bound: np.ndarray,
+) -> None:
+    """The bound at the φ that these weights give and ν = α + Σ_t φ, where E[log θ] cancels."""
+    _assign(likelihood, seen, log_weight, weight, share, usage)
+    total, n_seen = np.zeros(TILE), np.zeros(TILE)
+    bound[:] = 0.0
+    for t in range(len(seen)):
+        for n in range(TILE):
+            bound[n] -= log(share[t, n] + (1.0 - seen[t, n]))
+            n_seen[n] += seen[t, n]
+    for k in range(len(prior)):
+        for n in range(TILE):
+            a, c = prior[k, n], usage[k, n]
+            bound[n] += lgamma(a + c) - lgamma(a) - c * log_weight[k, n]
+            total[n] += a
+    for n in range(TILE):
+        bound[n] += lgamma(total[n]) - lgamma(total[n] + n_seen[n])
+
+
+@kernel
+def polygamma_sums(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:
+    """Σ_n of digamma and of trigamma, at α_k + usage_nk less at α_k, as 2 x themes."""
+    sums = np.empty((2, len(alpha)))
+    column, first, second = np.empty(len(usage)), np.empty(len(usage)), np.empty(len(usage))
+    for k in range(len(alpha)):
+        a = alpha[k]
+        digamma_a, trigamma_a = digamma(a), polygammas(a)[1]
+        for n in range(len(usage)):
+            column[n] = a + usage[n, k]
+        for n in range(len(usage)):
+            first[n] = digamma(column[n]) - digamma_a
+            second[n] = polygammas(column[n])[1] - trigamma_a
+        sums[0, k], sums[1, k] = first.sum(), second.sum()
+    return sums
+
+
+@kernel
+def assign_single_themes(
+    table: np.ndarray, observed: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`update_genes` for the mixture that holds each gene to one theme, the limit α → 0."""
+    n_epochs, n_themes, size = table.shape
+    joint = np.empty((1, n_themes, size))
+    load_tile(log_weights, 0, joint[0])
+    for t in range(n_epochs):
+        for k in range(n_themes):
+            for n in range(size):
+                joint[0, k, n] += table[t, k, n]
+    posterior, bounds, total = np.empty_like(joint), np.empty(size), np.zeros(size)
+    scale_tile(joint, 0, posterior, bounds)
+    for k in range(n_themes):
+        for n in range(size):
+            total[n] += posterior[0, k, n]
+    phi, usage, n_seen = np.empty_like(table), np.empty((size, n_themes)), np.zeros(size)
+    for n in range(size):
+        bounds[n] += log(total[n])
+        for t in range(n_epochs):
+            n_seen[n] += observed[n, t]
+    for k in range(n_themes):
+        for n in range(size):
+            posterior[0, k, n] /= total[n]
+            usage[n, k] = posterior[0, k, n] * n_seen[n]
+        for t in range(n_epochs):
+            for n in range(size):
+                phi[t, k, n] = posterior[0, k, n]  # an unobserved epoch has no terms to weigh
+    return phi, usage, bounds

@@ -1,0 +1,75 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+Result = TypeVar("Result")
+
+#: Genes in one task. It is fixed, so sums add up in one order on any number of threads.
+CHUNK = 1024
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, and cache beside the source or else in the user's cache folder."""
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS | options)
+    except RuntimeError:  # neither folder is writable
+        return numba.njit(function, **_OPTIONS | options)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be regrouped, which lets them vectorise."""
+    return kernel(function, fastmath={"contract", "reassoc"})
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A scalar function that is pasted into the loops that call it."""
+    return numba.njit(function, forceinline=True, **_OPTIONS)
+
+
+def map_chunks(work: Callable[[slice], Result], n_genes: int) -> list[Result]:
+    """Run `work` on each chunk of genes, on up to NUMBA_NUM_THREADS threads, in order.
+
+    The threads are Python's. Numba's own pools can abort after a fork or under Dask.
+    """
+    n_chunks = -(-n_genes // CHUNK)
+    edges = [n_genes * i // n_chunks for i in range(n_chunks + 1)]
+    chunks = list(map(slice, edges, edges[1:]))
+    threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    if threads == 1 or n_chunks == 1:
+        return list(map(work, chunks))
+    return list(_pool(threads, os.getpid()).map(work, chunks))
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"pyro_contagion-{process}")
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause of a first run. A cached kernel doesn't trigger it."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        module = event.data["dispatcher"].py_func.__module__ or ""
+        if not self.said and module.startswith(__package__):
+            self.said = True
+            print("Compiling kernels for this machine; later runs skip this.", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,124 @@
+"""Special functions without branches or library calls, so that loops over genes vectorise.
+
+The C library's `log` and `lgamma` take one number at a time. These agree with them to about
+1e-14 on positive, normal numbers, and check nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from .runtime import inline, reduction
+
+#: lgamma and its derivatives are taken at z + SHIFT, where Stirling's series is exact enough.
+SHIFT = 8.0
+
+_LOG_2 = math.log(2.0)
+_HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
+_ATANH = tuple(2.0 / n for n in range(21, 0, -2))
+_EXP = tuple(1.0 / math.factorial(n) for n in range(12, -1, -1))
+_BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
+_LGAMMA = tuple(b / (n * (n - 1)) for n, b in _BERNOULLI.items())
+_DIGAMMA = tuple(b / n for n, b in _BERNOULLI.items())
+_TRIGAMMA = tuple(_BERNOULLI.values())
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def _bits(context: Any, x: Any) -> Any:
+    return types.int64(types.float64), _bitcast
+
+
+@intrinsic
+def _float(context: Any, bits: Any) -> Any:
+    return types.float64(types.int64), _bitcast
+
+
+@inline
+def _horner(x: float, coefficients: tuple[float, ...]) -> float:
+    total = coefficients[0]
+    for i in range(1, len(coefficients)):
+        total = total * x + coefficients[i]
+    return total
+
+
+@inline
+def log_ratio(p: float, q: float, difference: float) -> float:
+    """log(p / q), to full relative precision near 1 when `difference` is an accurate p - q."""
+    exponent = (_bits(p) - _bits(q) + (1 << 51)) >> 52
+    q = _float(_bits(q) + (exponent << 52))
+    s = (difference if exponent == 0 else p - q) / (p + q)
+    return np.int32(exponent) * _LOG_2 + s * _horner(s * s, _ATANH)
+
+
+@inline
+def log(x: float) -> float:
+    return log_ratio(x, 1.0, x - 1.0)
+
+
+@inline
+def exp(x: float) -> float:
+    """exp(x) for |x| < 700."""
+    n = np.floor(x * (1.0 / _LOG_2) + 0.5)
+    return _float(_bits(_horner(x - n * _LOG_2, _EXP)) + (np.int64(np.int32(n)) << 52))
+
+
+@inline
+def lgamma_rest(z: float) -> float:
+    """lgamma(z) - z log(z + SHIFT) + z, which stays small however large z is."""
+    w, u = z + SHIFT, z * (z + 7.0)
+    rising = u * (u + 6.0) * (u + 10.0) * (u + 12.0)  # z (z + 1) ... (z + 7)
+    w3 = w * w * w
+    w6 = w3 * w3
+    p, q, r = w6 * w6 * w3, rising * rising, 1.0 / w
+    return 0.5 * log_ratio(p, q, p - q) + r * _horner(r * r, _LGAMMA) + (_HALF_LOG_2PI - SHIFT)
+
+
+@inline
+def lgamma(z: float) -> float:
+    return z * log(z + SHIFT) - z + lgamma_rest(z)
+
+
+@inline
+def stirling_gap(z: float) -> float:
+    """z log z - z - lgamma(z), without the cancellation."""
+    return -z * log_ratio(z + SHIFT, z, SHIFT) - lgamma_rest(z)
+
+
+@inline
+def polygammas(z: float) -> tuple[float, float]:
+    """digamma(z) - log(z + SHIFT), and trigamma(z)."""
+    w, u, du = z + SHIFT, z * (z + 7.0), 2.0 * z + 7.0
+    rising = u * (u + 6.0) * (u + 10.0) * (u + 12.0)
+    both = 1.0 / (rising * w)  # one division serves for two
+    r, inverse = both * rising, both * w
+    slope = (((4.0 * u + 84.0) * u + 504.0) * u + 720.0) * inverse
+    bend = ((12.0 * u + 168.0) * u + 504.0) * inverse
+    first = slope * du  # the sum of 1 / (z + i)
+    second = first * first - bend * du * du - 2.0 * slope  # the sum of its squares
+    r2 = r * r
+    return (
+        -first - 0.5 * r - r2 * _horner(r2, _DIGAMMA),
+        second + r + 0.5 * r2 + r * r2 * _horner(r2, _TRIGAMMA),
+    )
+
+
+@inline
+def digamma(z: float) -> float:
+    return log(z + SHIFT) + polygammas(z)[0]
+
+
+@reduction
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total

@@ -1,0 +1,180 @@
+"""M-steps for the rates and dispersions of the Poisson and the negative binomial.
+
+Every update has the form of Table 2's: it maximises Σ A log v - B v over the values v. For Poisson
+rates that is the bound itself. Otherwise A and B are matched to the bound's slope and curvature,
+which gives Newton's step near the optimum and a bounded, positive one far from it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import digamma, gammaln
+
+from ..errors import InputError
+from ..models.design import Cells
+from ..models.emissions import Poisson
+from ..models.initial import Values
+from ..models.priors import base_of, is_fixed
+from ..models.sites import Sites
+from .likelihood import dispersion_of, rates_of
+from .updates import update_rates, update_ratios
+
+KAPPA_LIMITS = (1e-4, 1e8)
+
+# A pull towards the old value, which keeps an empty theme's update from being 0 / 0.
+_ANCHOR = 1e-9
+
+
+def conjugate_priors(sites: Sites) -> dict[str, tuple[np.ndarray, ...]]:
+    """The priors with closed-form updates: (β,) for ρ, (γ,) for η, (shape, rate) for μ."""
+    shape, found = (sites.design.n_epochs, sites.n_themes), {}
+    for name, prior in sites.priors.items():
+        prior = base_of(prior)
+        if name in ("rho", "eta") and isinstance(prior, torch.distributions.Dirichlet):
+            tensors = [prior.concentration]
+        elif (name, type(sites.emission)) == ("mu", Poisson) and isinstance(
+            prior, torch.distributions.Gamma
+        ):
+            tensors = [prior.concentration, prior.rate]
+        else:
+            continue
+        found[name] = tuple(tensor.detach().expand(shape).numpy() for tensor in tensors)
+    return found
+
+
+def refuse_other_priors(sites: Sites, method: str) -> None:
+    solvable = conjugate_priors(sites)
+    for name, prior in sites.priors.items():
+        if name not in solvable and not is_fixed(prior):
+            raise InputError(
+                f"method={method!r} has no update for this prior on {name!r}. It takes fixed "
+                "values, Dirichlet priors on theta, rho and eta, and a Gamma prior on Poisson "
+                "rates mu. Use method='svi', which takes any prior."
+            )
+
+
+def log_prior(priors: dict[str, tuple[np.ndarray, ...]], values: Values) -> float:
+    """The priors' part of the objective."""
+    total = 0.0
+    for name in sorted(priors.keys() - {"mu"}):
+        (beta,) = priors[name]  # the density of log-ratios, whose mode exists for any β > 0
+        total += (beta * np.log(values[name]) - gammaln(beta)).sum() + gammaln(beta.sum(1)).sum()
+    if "mu_shape" in values:  # minus the KL divergence of μ's Gamma factor from its prior
+        (a0, b0), a = priors["mu"], values["mu_shape"]
+        b = a / values["mu"]
+        terms = (a - a0) * digamma(a) - gammaln(a) + gammaln(a0) + a0 * np.log(b / b0)
+        total -= (terms + a * (b0 - b) / b).sum()
+    if "noise" in values:
+        total -= 0.5 * (np.log(values["noise"]) ** 2 + np.log(2 * np.pi)).sum()
+    return float(total)
+
+
+def matched(value: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> tuple[Any, Any]:
+    """A and B for a function with this slope and minus this curvature in log `value`."""
+    bend = np.abs(bend)
+    return bend + np.maximum(slope, 0), (bend + np.maximum(-slope, 0)) / value
+
+
+def moment_sums(cells: Cells, genes: slice, phi: np.ndarray) -> dict[str, Any]:
+    """Σ φ y, Σ φ x, Σ φ y² / x and Σ φ over observed cells, as 4 x epochs x themes."""
+    y, x = cells.y[..., genes], cells.x[..., genes]
+    terms = np.stack([y, x, y**2 / np.where(x > 0, x, 1.0), x > 0]).sum(axis=2)
+    return {"sums": np.einsum("itn,tkn->itk", terms, phi)}
+
+
+class Maximizer:
+    """Updates every free site but α, given the sums of a sweep."""
+
+    def __init__(self, held: set[str], priors: dict[str, tuple[np.ndarray, ...]]) -> None:
+        self.held, self.priors = held, priors
+
+    def poisson(self, values: Values, sums: np.ndarray) -> Values:
+        if "mu" in self.priors and "mu" not in self.held:
+            shape, rate = self.priors["mu"]
+            return {
+                "mu": update_rates(shape + sums[0], rate + sums[1]),
+                "mu_shape": shape + sums[0],
+            }
+        return self._rates(values, sums[0], sums[1])
+
+    def negative_binomial(self, values: Values, statistics: dict[str, Any]) -> Values:
+        a, b, slope, bend = statistics["sums"]  # the slope and bend are in log κ
+        mu, delta = rates_of(values), dispersion_of(values)
+        if "kappa" in values:
+            return self._rates(values, a, b) | self._shared_sizes(values, statistics)
+        if (self.held | self.priors.keys()) & {"delta", "xi", "eta"}:
+            # δ can't follow μ, so a move in log μ is the same move in log κ.
+            more_a, more_b = matched(mu, slope, bend)
+            update = self._rates(values, a + more_a, b + more_b)
+            slope = slope - np.abs(bend) * np.log(rates_of(values | update) / mu)
+            return update | self._dispersions(values, *matched(delta, -slope, bend))
+        update = self._rates(values, a, b)
+        kappa = np.clip(_solve(mu / delta, *matched(mu / delta, slope, bend)), *KAPPA_LIMITS)
+        return update | _as_dispersion_sites(values, rates_of(values | update) / kappa)
+
+    def moments(self, values: Values, sums: np.ndarray) -> Values:
+        """Table 2's Poisson update of μ, and δ from E[(y - m)² / x] = μ + x μ δ."""
+        y, x, squares, cells = sums
+        update = self._rates(values, y, x)
+        mu = rates_of(values | update)
+        excess = squares - 2 * mu * y + mu**2 * x - mu * cells
+        weight = mu**2 * x + _ANCHOR
+        if "kappa" in values:
+            inverse = np.maximum(excess.sum(axis=1) / weight.sum(axis=1), 1 / KAPPA_LIMITS[1])
+            return update | ({} if "kappa" in self.held else {"kappa": 1 / inverse})
+        delta = mu * np.maximum(excess / weight, 1 / KAPPA_LIMITS[1])
+        return update | self._dispersions(values, cells / 2, cells / 2 / delta)
+
+    def _rates(self, values: Values, a: np.ndarray, b: np.ndarray) -> Values:
+        if "rho" in values:
+            return self._ratios("rho", values, a, b * values["sigma"][:, None])
+        return {} if "mu" in self.held else {"mu": _solve(values["mu"], a, b)}
+
+    def _ratios(self, name: str, values: Values, a: np.ndarray, b: np.ndarray) -> Values:
+        if name in self.held:
+            return {}
+        (pseudo_counts,) = self.priors.get(name, (0.0,))
+        return {name: update_ratios(a + pseudo_counts + _ANCHOR, b + _ANCHOR / values[name])}
+
+    def _dispersions(self, values: Values, a: np.ndarray, b: np.ndarray) -> Values:
+        if "xi" not in values:
+            return {} if "delta" in self.held else {"delta": _solve(values["delta"], a, b)}
+        if not (self.held | self.priors.keys()) & {"xi", "eta"}:
+            return _as_dispersion_sites(values, _solve(dispersion_of(values), a, b))
+        update = self._ratios("eta", values, a, b * values["xi"][:, None])
+        if "xi" not in self.held:
+            eta = update.get("eta", values["eta"])
+            update["xi"] = _solve(values["xi"], a.sum(axis=1), (b * eta).sum(axis=1))
+        return update
+
+    def _shared_sizes(self, values: Values, statistics: dict[str, Any]) -> Values:
+        """κ_t, and the genes' multiples of 1 / κ_t."""
+        slope, bend = statistics["sums"][2:].sum(axis=2)
+        update, kappa = {}, values["kappa"]
+        if "noise" in values:
+            by_gene = np.concatenate(statistics["by_gene"], axis=1)
+            old = np.log(values["noise"])
+            step = np.clip((-by_gene[0] - old) / (np.abs(by_gene[1]) + 1), -1, 1)
+            update["noise"] = np.exp(old + step)
+            # The genes' step already serves what the epochs' slopes have in common.
+            slope = slope - slope.sum() * np.abs(bend) / (np.abs(bend).sum() + _ANCHOR)
+        if "kappa" not in self.held:
+            kappa = _solve(kappa, *matched(kappa, slope, bend))
+            if "noise" in values:  # this leaves the likelihood as it is, and suits the prior
+                centre = np.exp(np.log(update["noise"]).mean())
+                kappa, update["noise"] = kappa / centre, update["noise"] / centre
+            update["kappa"] = np.clip(kappa, *KAPPA_LIMITS)
+        return update
+
+
+def _solve(old: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return update_rates(a + _ANCHOR, b + _ANCHOR / old)
+
+
+def _as_dispersion_sites(values: Values, delta: np.ndarray) -> Values:
+    if "xi" not in values:
+        return {"delta": delta}
+    return {"xi": delta.sum(axis=1), "eta": delta / delta.sum(axis=1, keepdims=True)}

@@ -1,0 +1,76 @@
+"""A cheap first guess at every parameter, from k-means on the genes' profiles.
+
+Random values won't do: only θ ties a theme's epochs together, so themes would cross over.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+if TYPE_CHECKING:
+    from .design import Design
+    from .sites import Sites
+
+Values = dict[str, np.ndarray]
+
+#: α_k before it is estimated.
+ALPHA = 0.1
+
+
+def filled_rates(design: Design) -> np.ndarray:
+    """r_nt as genes x epochs, with a missing epoch at its pooled share of the gene's total."""
+    rates = design.panel.rates().T
+    return np.where(np.isnan(rates), design.totals[:, None] * design.shares, rates)
+
+
+def features(rates: np.ndarray, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Square roots, which keep amplitude, and logarithms, standardised to keep only shape."""
+    logs = np.log1p(rates)
+    if not scaled:
+        return np.sqrt(rates), logs
+    logs -= logs.mean(axis=1, keepdims=True)
+    return (
+        np.sqrt(rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300)),
+        logs / np.maximum(logs.std(axis=1, keepdims=True), 1e-6),
+    )
+
+
+def cluster(points: np.ndarray, n_themes: int, seed: int) -> np.ndarray:
+    """Genes x themes indicators from k-means++ and a few of Lloyd's steps."""
+    from sklearn.cluster import kmeans_plusplus  # slow to import, and most calls never get here
+
+    padded = np.resize(points, (max(len(points), n_themes), points.shape[1]))
+    centres, _ = kmeans_plusplus(padded, n_themes, random_state=seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # an empty cluster starts at the pooled rate
+        _, labels = kmeans2(points, centres, iter=10, minit="matrix")
+    return np.eye(n_themes)[labels]
+
+
+def values_from_groups(sites: Sites, genes: Any, rates: np.ndarray, groups: np.ndarray) -> Values:
+    """Every site's starting value, from these genes' rates and themes. Fixed values are kept."""
+    design = sites.design
+    omega = np.maximum(design.omega[genes], 1e-300)[:, None]
+    relative, groups = rates / omega, groups * design.cells.seen[genes].any(axis=1)[:, None]
+    sizes = groups.sum(axis=0)
+    pooled = np.maximum(relative.mean(axis=0), 1e-6 * max(relative.mean(), 1e-6))
+    mu = (np.einsum("nt,nk->tk", relative, groups) + 0.1 * pooled[:, None]) / (sizes + 0.1)
+    # The spread within groups, less its Poisson part, is 1 / κ.
+    expected = np.maximum(np.einsum("nk,tk->nt", groups, mu) * omega, 1e-6)
+    excess = ((rates / expected - 1) ** 2 - 1 / expected)[expected > 1]
+    kappa = 1 / np.clip(excess.mean() if excess.size else 1.0, 0.01, 1.0)
+    shares = (sizes + 1) / (sizes + 1).mean()
+    alpha = ALPHA * (np.ones(1) if sites.symmetric else shares)
+    return sites.values_at(alpha, mu, np.full_like(mu, kappa))
+
+
+def first_guess(sites: Sites) -> Values:
+    """The start of a model that is handed straight to Pyro."""
+    rates = filled_rates(sites.design)
+    groups = cluster(features(rates, sites.design.scaled)[0], sites.n_themes, seed=0)
+    values = values_from_groups(sites, slice(None), rates, groups)
+    return values | {"usage": groups * sites.design.cells.seen.sum(axis=1, keepdims=True)}

@@ -1,0 +1,26 @@
+"""Names for themes, and the labelled forms that fits and simulations share."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+
+def theme_names(n_themes: int) -> pd.Index:
+    return pd.Index([f"theme_{k + 1}" for k in range(n_themes)], name="theme")
+
+
+def label_genes(memberships: pd.DataFrame, informative: np.ndarray | bool = True) -> pd.Series:
+    """Each gene's top theme, or None where its counts say nothing."""
+    names = memberships.columns.to_numpy(object)[memberships.to_numpy().argmax(axis=1)]
+    return pd.Series(np.where(informative, names, None), memberships.index, object, "label")  # type: ignore[call-overload]
+
+
+def label_alpha(
+    alpha: np.ndarray | None, genes: pd.Index, themes: pd.Index
+) -> pd.Series | pd.DataFrame | None:
+    if alpha is None:
+        return None
+    if alpha.ndim == 2:
+        return pd.DataFrame(alpha, genes, themes)
+    return pd.Series(np.broadcast_to(alpha, len(themes)).copy(), themes, name="alpha")

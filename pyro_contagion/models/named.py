@@ -1,0 +1,55 @@
+"""The paper's two models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import check_choice
+from .emissions import NegativeBinomial
+from .model import MixedMembership
+
+
+class DiP(MixedMembership):
+    """The Dirichlet-Poisson model: y_nj ~ Poisson(ω_n s_j μ_tk).
+
+    It suits counts whose only noise is sampling. The arguments are `MixedMembership`'s.
+    """
+
+    def __init__(
+        self,
+        n_themes: int,
+        flavor: str = "normalized",
+        priors: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(n_themes, flavor, "poisson", priors, **settings)
+
+
+class DiNB(MixedMembership):
+    """The Dirichlet-negative-binomial model: mean m = ω_n s_j μ_tk and variance m + m² / κ.
+
+    Args:
+        dispersion: "theme" is the paper's κ_tk = μ_tk / δ_tk. "epoch" has one κ_t for all themes.
+            "gene" has κ_t / g_n, where log g_n is shrunk to 0 by a standard normal prior.
+
+    The other arguments are `MixedMembership`'s.
+    """
+
+    def __init__(
+        self,
+        n_themes: int,
+        flavor: str = "normalized",
+        priors: Mapping[str, Any] | None = None,
+        *,
+        dispersion: str = "theme",
+        **settings: Any,
+    ) -> None:
+        check_choice("dispersion", dispersion, ("theme", "epoch", "gene"))
+        super().__init__(n_themes, flavor, NegativeBinomial(dispersion), priors, **settings)
+
+    @property
+    def dispersion(self) -> str:
+        """What has a dispersion of its own: each "theme", "epoch" or "gene"."""
+        assert isinstance(self.emission, NegativeBinomial)
+        return self.emission.dispersion

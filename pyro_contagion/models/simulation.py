@@ -1,0 +1,164 @@
+"""Simulated counts, drawn by running the Pyro model forward."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from pyro import poutine
+
+from ..data.counts import Counts
+from ..errors import InputError, check_integer
+from .labels import label_alpha, label_genes, theme_names
+from .model import MixedMembership
+from .priors import KINDS, read_prior
+from .scope import isolated
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Simulated counts, and the truth behind them under `Fit`'s names.
+
+    Attributes:
+        data: the counts. Their size factors are the true ones.
+        memberships: θ, genes x themes.
+        profiles: μ, epochs x themes.
+        dispersion: δ, epochs x themes, or None without a negative binomial.
+        labels: each gene's largest θ_nk.
+        omega: ω_n. A fit estimates it from the gene's total, so the two differ by noise.
+        alpha: α, or None where θ has another prior.
+        assignments: the theme z_nt drawn, genes x epochs.
+    """
+
+    model: MixedMembership
+    data: Counts
+    memberships: pd.DataFrame
+    profiles: pd.DataFrame
+    dispersion: pd.DataFrame | None
+    labels: pd.Series
+    omega: pd.Series
+    alpha: pd.Series | pd.DataFrame | None
+    assignments: pd.DataFrame
+
+    def __repr__(self) -> str:
+        genes, epochs = self.assignments.shape
+        return f"Simulation of {genes:,} genes and {epochs} epochs from {self.model}"
+
+
+def simulate(
+    model: MixedMembership,
+    n_genes: int = 1000,
+    n_epochs: int = 10,
+    seed: int = 0,
+    *,
+    replicates: int = 1,
+    alpha: Any = None,
+    mean_total: float = 270.0,
+    profiles: Any = None,
+    dispersion: Any = None,
+    times: Any = None,
+    size_factors: Any = None,
+) -> Simulation:
+    """Draw a count table from the model. A site with a prior in `model` follows that prior.
+
+    Args:
+        replicates: libraries an epoch.
+        alpha: α; 0.1 by default.
+        mean_total: a gene's mean total over epochs, in one replicate. Totals are log-normal
+            about it, with a standard deviation of 0.5 in their logarithm.
+        profiles: μ, epochs x themes. By default each theme is a Dirichlet(2) draw over epochs,
+            times the reference level (times `mean_total` in the basic flavor).
+        dispersion: δ, one number or epochs x themes. By default μ / 20, so that κ = 20.
+        times: each epoch's time; 0, 1, 2, ... by default.
+        size_factors: s_j, one a library; all 1 by default.
+    """
+    for option, value in {
+        "n_genes": n_genes,
+        "n_epochs": n_epochs,
+        "replicates": replicates,
+    }.items():
+        check_integer(option, value)
+    check_integer("seed", seed, 0)
+    times = np.arange(n_epochs) if times is None else np.asarray(times)
+    if times.shape != (n_epochs,) or (np.diff(times) <= 0).any():
+        raise InputError(f"times must be {n_epochs} increasing numbers, one an epoch.")
+    if not 0 < mean_total < np.inf:
+        raise InputError(f"mean_total must be positive, not {mean_total!r}.")
+    libraries = [f"t{t}_r{r + 1}" for t in times for r in range(replicates)]
+    genes = pd.Index([f"gene_{n + 1}" for n in range(n_genes)], name="gene")
+    epochs = np.repeat(times, replicates)
+    blank = Counts(pd.DataFrame(1, genes, libraries), epochs, size_factors)
+
+    rng = np.random.default_rng(seed)
+    level = (
+        mean_total if model.flavor == "basic" or model.reference == "empirical" else model.reference
+    )
+    forward = model._replace(subsample_size=None, reference=level, alpha="vector")
+    sites = forward._sites(blank)
+    mu = level * rng.dirichlet(np.full(n_epochs, 2.0), model.n_themes).T
+    mu = _given(model, "profiles", profiles, ("mu", "sigma", "rho"), mu)
+    delta = _given(
+        model, "dispersion", dispersion, ("delta", "zeta", "xi", "eta", "kappa"), mu / 20
+    )
+    alpha = _given(model, "alpha", alpha, ("alpha", "theta"), np.full(model.n_themes, 0.1))
+    if model.flavor != "basic" and "omega" not in sites.fixed:
+        omega = mean_total / level * rng.lognormal(-0.125, 0.5, n_genes)
+        sites.design.omega = sites.observed["omega"] = omega
+    if "sigma" in sites.names and "sigma" not in sites.priors:
+        sites.fixed["sigma"] = mu.sum(axis=1)
+    sites.observed["sigma"] = mu.sum(axis=1)
+    for name in {"rho", "eta"} - set(model.priors):  # the smoothed flavor's flat priors
+        sites.priors.pop(name, None)
+    sites.start = sites.values_at(alpha, mu, mu / delta) | {"noise": rng.lognormal(0, 1, n_genes)}
+
+    with isolated(seed), torch.no_grad():
+        trace = poutine.trace(_ForgetCounts()(forward.model)).get_trace(blank)
+    drawn = {
+        name: site["value"].detach().numpy()
+        for name, site in trace.nodes.items()
+        if site["type"] in ("sample", "param")
+    }
+    counts = drawn["y"].transpose(1, 0, 2).reshape(n_genes, -1)
+    data = Counts(pd.DataFrame(counts, genes, libraries), epochs, size_factors)
+    themes, timeline = theme_names(model.n_themes), data.timeline.index
+    memberships = pd.DataFrame(drawn["theta"], genes, themes)
+    omega = sites.design.omega * (level / drawn.get("reference", level))
+    return Simulation(
+        model=model,
+        data=data,
+        memberships=memberships,
+        profiles=pd.DataFrame(drawn["mu"], timeline, themes),
+        dispersion=pd.DataFrame(drawn["delta"], timeline, themes) if "delta" in drawn else None,
+        labels=label_genes(memberships),
+        omega=pd.Series(drawn.get("omega", omega), genes, name="omega"),
+        alpha=label_alpha(drawn.get("alpha"), genes, themes),
+        assignments=pd.DataFrame(themes.to_numpy()[drawn["z"].T], genes, timeline),
+    )
+
+
+class _ForgetCounts(poutine.messenger.Messenger):
+    """`poutine.uncondition` for `y` alone."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] == "y":
+            msg["is_observed"], msg["value"] = False, None
+
+
+def _given(
+    model: MixedMembership, option: str, value: Any, names: tuple[str, ...], default: np.ndarray
+) -> np.ndarray:
+    """The option's value in the default's shape, unless the model leaves no room for it."""
+    if value is None:
+        return default
+    if not any(name in model._kinds for name in names):
+        raise InputError(f"This model has no {option}.")
+    if clash := [name for name in names if name in model.priors]:
+        raise InputError(f"{option} is given, but the model has a prior on {clash[0]!r}. Keep one.")
+    value = np.asarray(read_prior(option, value, KINDS["mu"]))
+    try:
+        return np.broadcast_to(value, default.shape).copy()
+    except ValueError:
+        raise InputError(f"{option} has shape {value.shape}; it needs {default.shape}.") from None

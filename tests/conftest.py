@@ -1,0 +1,20 @@
+from pathlib import Path
+
+import pytest
+
+import pyro_contagion as pc
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the real count tables (../shared) are not here")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def yeast(shared):
+    folder = shared / "data"
+    data = pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
+    return data.filter(min_count=20)
