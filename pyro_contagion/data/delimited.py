@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from . import limits, names
 from .files import Source
-from .grid import Grid, read_grids
+from .grid import COMMENT_MARKS, Grid, read_grids
 from .layout import Layout, find_layout, holds_numbers, oriented
 from .numerals import BLANK, NUMBER, TEXT
 from .parts import Part
@@ -50,9 +50,7 @@ def read_table(source: Source, dialect: Dialect, listed: frozenset[str]) -> Part
     columns = _choose_strand(layout, grid, columns, rows, dialect.strand, notes)
     _check_cells(layout, grid, kinds, rows, columns)
 
-    values, number_notes = grid.numerals.values(
-        layout.codes[np.ix_(rows, columns)], dialect.decimal
-    )
+    values, number_notes = grid.numerals.values(layout.codes[:, columns][rows], dialect.decimal)
     notes += number_notes
     ids = layout.ids[rows]
     if (ids == "").any():
@@ -113,14 +111,16 @@ def _gene_rows(layout: Layout, kinds: np.ndarray) -> tuple[dict[str, str], np.nd
     ids = layout.ids
     rows = np.array([not names.is_summary_row(name) for name in ids], bool)
     dropped = dict.fromkeys(ids[~rows], "summary row")
+    if len(ids) and ids[0].casefold() in ("time", "timepoint", "time point", "replicate"):
+        rows[0], dropped[ids[0]] = False, "describes the libraries"
     valued = (kinds == NUMBER).any(axis=1)
     last = np.flatnonzero(valued).max(initial=0)
     for row in np.flatnonzero(~valued & rows):
         # Any other row without numbers is a gene whose counts are missing, or a mistake.
         blank = (kinds[row] == BLANK).all()
         apart = row > last and layout.lines[row] - layout.lines[last] > row - last
-        remark = ids[row].startswith(("#", "!")) or (blank and row > last and " " in ids[row])
-        if apart or remark or (blank and not ids[row]):
+        remark = ids[row].startswith(COMMENT_MARKS) or (blank and row > last and " " in ids[row])
+        if apart or remark or not ids[row]:
             rows[row] = False
             dropped[ids[row] or f"(line {layout.lines[row]})"] = "text without counts"
     return dropped, rows
@@ -147,7 +147,11 @@ def _library_columns(
             f"No column holds counts; {listing(aside, 10)} look like annotation. "
             "A sample sheet can name a column as a library."
         )
-    if aside:
+    unfilled = ~((kinds == NUMBER) | (kinds == TEXT)).any(axis=0)
+    empty = [headings[j] for j in np.flatnonzero(unfilled) if headings[j] and j not in kept]
+    if empty:
+        notes.append(f"Set aside columns without any values: {listing(empty, 12)}.")
+    if aside := [name for name in aside if name not in empty]:
         notes.append(f"Set aside columns that are not libraries: {listing(aside, 12)}.")
     return columns
 
@@ -171,7 +175,7 @@ def _choose_strand(
         return columns
     if strand is None:
         strand = STRANDS[0]
-        totals = np.nansum(grid.numerals.point[layout.codes[np.ix_(rows, columns[1:])]], axis=0)
+        totals = np.nansum(grid.numerals.point[layout.codes[:, columns[1:]][rows]], axis=0)
         likely = STRANDS[1 + totals.argmax()]
         advice = "The reads look stranded" if totals.max() > 4 * totals.min() else "If stranded"
         notes.append(f"Read STAR's unstranded column. {advice}: pass {option('strand', likely)}.")

@@ -7,6 +7,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -125,7 +126,7 @@ class Source:
         even, odd = self.head[::2].count(0), self.head[1::2].count(0)
         if max(even, odd) > len(self.head) / 4 > 2 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le", []
-        if even or odd:
+        if len(re.findall(rb"[\x00-\x08]", self.head)) > max(2, len(self.head) / 100):
             raise InputError(
                 "This is not text, an Excel workbook or an .h5ad file. "
                 "Export the table as TSV or CSV."
@@ -141,13 +142,16 @@ class Source:
             fields = (f for line in text if not line.isascii() for f in line.split("\t"))
             sample = " ".join(islice((f[:2000] for f in fields if not f.isascii()), 500))
         raw = sample.encode("latin-1")
+        partly = raw.decode("utf-8", "replace")
+        if sum(not letter.isascii() for letter in partly) > 2 * partly.count("\ufffd") > 0:
+            near = partly[max(0, partly.index("\ufffd") - 15) :][:30]
+            raise InputError(
+                f"The text mixes UTF-8 with another encoding, at {near!r}. Retype that character "
+                "and save the file as UTF-8."
+            )
         # A few accents fit many code pages. Western ones stand among plain letters.
-        western = raw.decode("cp1252", "replace")
-        foreign = [word for word in western.replace(",", " ").split() if not word.isascii()]
-        letters = [letter for letter in "".join(foreign) if letter.isalpha()]
-        accents = sum(not letter.isascii() for letter in letters)
         encoding = "cp1252"
-        if "\ufffd" in western or accents > max(3, len(letters) / 2):
+        if "\ufffd" in raw.decode(encoding, "replace") or re.search(rb"[\x80-\xff]{4}", raw):
             best = from_bytes(raw).best()
             if best is None:
                 raise InputError(
@@ -155,7 +159,7 @@ class Source:
                     f"name the code page, as in {option('encoding', 'cp1250')}."
                 )
             encoding = best.encoding
-        words = raw.decode(encoding).replace(",", " ").replace(";", " ").split()
+        words = raw.decode(encoding, "replace").replace(",", " ").replace(";", " ").split()
         example = next((word for word in words if not word.isascii()), "")[:40]
         return encoding, [
             f"The text is not UTF-8. It was read as {encoding}, which gives {example!r}; if that "

@@ -11,7 +11,7 @@ from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import count, islice
+from itertools import count, islice, starmap
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ from .files import Source
 from .numerals import Numerals
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_INVISIBLE = " \t\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
+_INVISIBLE = " \t\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a\x00"
+COMMENT_MARKS = ("#", "!", "```")
 _SPARE_LINES = 1000  # titles, headers and summary rows
 
 
@@ -35,7 +36,7 @@ class Grid:
     """
 
     def __init__(
-        self, rows: Iterable[tuple[int, list[str]]], delimiter: str = ",", name: str = ""
+        self, rows: Iterable[tuple[int, list[str]]], delimiter: str, name: str = ""
     ) -> None:
         self.name = name
         self.notes: list[str] = []
@@ -68,7 +69,7 @@ class Grid:
 
     def is_comment(self, position: int) -> bool:
         """Whether a row starts as comments do."""
-        return self.words[self.codes[position, 0]].startswith(("#", "!"))
+        return self.words[self.codes[position, 0]].startswith(COMMENT_MARKS)
 
 
 def read_grids(source: Source, encoding: str | None, worksheet: str | None = None) -> list[Grid]:
@@ -147,7 +148,7 @@ def _usual_width(sample: list[str], delimiter: str) -> tuple[int, float, float]:
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    lines = [line for line in sample if not line.startswith(("#", "!"))] or sample
+    lines = [line for line in sample if not line.startswith(COMMENT_MARKS)] or sample
     # The later lines, because titles are prose.
     lines = lines[len(lines) // 4 :]
     usual = {delimiter: _usual_width(lines, delimiter) for delimiter in "\t;,| "}
@@ -190,15 +191,18 @@ def _worksheet_grid(sheet: Any, name: str) -> Grid:
     _check_cells(sheet.height, sheet.width)
     dates: list[str] = []
 
-    def text(cell: Any) -> str:
+    def text(column: int, cell: Any) -> str:
         if isinstance(cell, float) and cell.is_integer():
             return str(int(cell))
+        if isinstance(cell, float) and column and re.fullmatch(r"[1-9]\d*\.\d{3}", str(cell)):
+            return f"{cell}0"  # unlike the text 1.234, this can't mean thousands
         if isinstance(cell, datetime.date):
             dates.append(str(cell))
         return str(cell)
 
     rows = enumerate(sheet.to_python(skip_empty_area=False), start=1)
-    grid = Grid(((line, [text(cell) for cell in row]) for line, row in rows), name=name)
+    # As with semicolons, nothing says how numbers that are stored as text were written.
+    grid = Grid(((line, list(starmap(text, enumerate(row)))) for line, row in rows), ";", name)
     if dates:
         grid.notes.append(
             f"The workbook holds dates ({listing(dates, 3)}). Excel turns names such as SEPT2 "

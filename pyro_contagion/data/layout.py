@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from .times import is_time_column
 from .wording import option, plural
 
 _TOP = 200  # rows in which to look for the header
+_FAILED_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|[<>~].*|[-?]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,20 @@ def find_layout(grid: Grid, listed: frozenset[str], notes: list[str]) -> Layout:
     position, first = _find_header(grid, listed)
     titles = first if position is None else position
     if titles:
-        notes.append(f"Skipped {plural(titles, 'line')} above the table.")
+        opening = " ".join(grid.row(0)).strip()[:24]
+        notes.append(f"Skipped {plural(titles, 'line')} above the table, from {opening!r}.")
     if first == len(grid.codes):
         raise InputError("The table has a header but no genes.")
     codes = grid.codes[first:]
     header = [""] * codes.shape[1] if position is None else _aligned_header(grid, position)
     at = _id_column(header, grid, first)
+    corner = header[at]
+    if corner and not (names.is_id_column(corner) or names.is_library_column(corner)):
+        notes.append(f"Line {grid.lines[first - 1]} is the header, and {corner!r} the gene ids.")
     # A title can reach columns that the table doesn't have.
     used = codes.any(axis=0) | np.array([bool(name) for name in header])
     used[at] = False
-    if at and _is_row_number(header[0], grid, first):
+    if _is_row_number(header, grid, first):
         used[0] = False
     rows: np.ndarray | slice = slice(None)
     if position is not None:  # files that were pasted together repeat their header
@@ -59,7 +65,7 @@ def find_layout(grid: Grid, listed: frozenset[str], notes: list[str]) -> Layout:
         codes=codes[rows][:, used],
         lines=grid.lines[first:][rows],
         lengths=np.append(0, np.cumsum(used))[grid.lengths[first:][rows]],
-        corner=header[at],
+        corner=corner,
         has_header=position is not None,
     )
 
@@ -77,7 +83,7 @@ def _find_header(grid: Grid, listed: frozenset[str]) -> tuple[int | None, int]:
     if numeric[1:].any():
         numeric[0] = False
     if not numeric.any():
-        raise InputError("No column holds numbers, so this is not a count table.")
+        raise InputError("No column holds numbers, so the file has no rows of counts.")
     kinds = grid.kinds[:_TOP, numeric]
     text, numbers = (kinds == TEXT).sum(axis=1), (kinds == NUMBER).sum(axis=1)
     half = numeric.sum() / 2
@@ -99,11 +105,20 @@ def _find_header(grid: Grid, listed: frozenset[str]) -> tuple[int | None, int]:
     if candidates:
         header = max(candidates, key=merit)
         # "Exported: | today" above a list of genes and counts is a title.
-        if not grid.row(header)[0].endswith(":"):
+        is_title = grid.row(header)[0].endswith(":")
+        if all(map(_FAILED_NUMBER.fullmatch, grid.words[grid.codes[header, numeric]])):
+            return None, header
+        if not is_title:
             return header, header + 1
     # With no header, the body starts at the first row that has more than a title.
     body = np.flatnonzero((text == 0) & (filled > 0) & plain)
-    return None, int(body[0]) if len(body) else 0
+    first = int(body[0]) if len(body) else 0
+    # Just above it, a word with an empty cell is a gene whose count is missing.
+    while first and fits[first - 1] and not filled[first - 1] and plain[first - 1]:
+        if " " in grid.row(first - 1)[0] or grid.lines[first] > grid.lines[first - 1] + 1:
+            break
+        first -= 1
+    return None, first
 
 
 def _names_libraries(
@@ -138,28 +153,43 @@ def _aligned_header(grid: Grid, position: int) -> list[str]:
     return header
 
 
-def _is_row_number(name: str, grid: Grid, first: int) -> bool:
-    if name.casefold() not in ("", "#", "x", "no", "no.", "index", "unnamed: 0", "row"):
+def _is_row_number(header: list[str], grid: Grid, first: int) -> bool:
+    """Whether the first column is the index that pandas and R write before the ids."""
+    if header[0].casefold() not in ("", "#", "x", "no", "no.", "index", "unnamed: 0", "row"):
         return False
-    return bool((np.diff(grid.numerals.point[grid.codes[first:, 0]]) > 0).all()) and (
-        grid.kinds[first, 0] == NUMBER
-    )
+    numbers = grid.numerals.point[grid.codes[first:, 0]]
+    steps = np.diff(numbers)
+    # Rows that were filtered leave gaps, but so do Entrez ids beside their symbols.
+    beside_symbols = re.search("symbol|name", header[1], re.IGNORECASE)
+    rising = ((steps == 1) if beside_symbols else (steps > 0)).all() and numbers[0] >= 0
+    return bool(rising) and names.is_id_column(header[1])
 
 
 def _id_column(header: list[str], grid: Grid, first: int) -> int:
     """The first column, unless it plainly holds something else."""
-    numeric = holds_numbers(grid.kinds[first:])
-    named = [j for j, name in enumerate(header[: limits.MAX_LIBRARIES]) if names.is_id_column(name)]
-    if _is_row_number(header[0], grid, first):
-        counted = grid.numerals.point[grid.codes[first, 0]] <= 1
-        return next((j for j in named if j), 0) if counted else 0
-    if not header[0] or 0 in named:
+    if _is_row_number(header, grid, first):
+        return 1
+    if not header[0] or names.is_id_column(header[0]):
         return 0
-    if named and (numeric[0] or names.is_annotation(header[0])):
-        # Prefer ids to names, which repeat.
-        return max(named, key=lambda j: (len(np.unique(grid.codes[first:, j])), -j))
-    worded = np.flatnonzero(~numeric & grid.codes[first:].any(axis=0))
-    return int(worded[0]) if numeric[0] and len(worded) else 0
+
+    def distinct(j: int) -> int:
+        return len(np.unique(grid.codes[first:, j]))
+
+    numeric = holds_numbers(grid.kinds[first:])
+    # Numeric ids are distinct, and stand before any text.
+    is_library = numeric[0] and (numeric[1] or distinct(0) < len(grid.codes) - first)
+    if not is_library and not names.is_annotation(header[0]):
+        return 0
+    named = [j for j, name in enumerate(header) if names.is_id_column(name)]
+    worded = np.flatnonzero(~numeric & grid.codes[first:].any(axis=0)).tolist()
+    # Ids rather than names, which repeat.
+    at = max(named or worded or [0], key=distinct)
+    if at == 0 and is_library and distinct(0) < len(grid.codes) - first:
+        raise InputError(
+            f"The table has no gene ids: its first column, {header[0]!r}, holds numbers that "
+            "repeat. If these are the ids, name that column 'gene'."
+        )
+    return at
 
 
 def oriented(

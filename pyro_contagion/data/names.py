@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 
 def _set(words: str) -> frozenset[str]:
@@ -13,7 +14,7 @@ def _set(words: str) -> frozenset[str]:
 _IDS = _set(
     "gene genes geneid genename id ids name names symbol feature features featureid tag tags "
     "transcript target tracking locus orf probe ensembl entrez entrezid entrezgene accession "
-    "identifier rownames row mirna sequence"
+    "identifier ref rownames row mirna sequence"
 )
 _ANNOTATIONS = _IDS | _set(
     "length len width size bp kb start end stop strand chr chrom chromosome seqname seqnames "
@@ -97,4 +98,4 @@ def loose(name: str) -> str:
     """A library's name without what tools add or change: folders, endings, case, punctuation."""
     stem = _FILE_ENDINGS.sub("", re.split(r"[/\\]", name)[-1]).casefold()
     # R puts an X before a name that starts with a digit.
-    return re.sub(r"[\W_]+", "_", re.sub(r"^x(?=\d)", "", stem))
+    return re.sub(r"(_|[^\w+])+", "_", re.sub(r"^x(?=\d)", "", normalize("NFKC", stem)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from math import nan
 
 import numpy as np
@@ -14,7 +13,11 @@ from .wording import option
 BLANK, MISSING, NUMBER, TEXT = range(4)
 _MISSING = {"na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none"}
 _STARTS = frozenset("0123456789+-−.,")
-_GAPS = " '’\u00a0\u202f\u2009"
+_GAPS = " '"
+# Full-width forms, thin spaces and typeset signs. Not NFKC, which would turn 10³ into 103.
+_TO_ASCII = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | {
+    ord(typeset): plain for typeset, plain in zip("\u00a0\u202f\u2009’−", "   '-", strict=True)
+}
 
 
 class _Style:
@@ -26,10 +29,10 @@ class _Style:
         if decimal == ",":
             grouped = grouped.partition("|")[0]
         self.pattern = re.compile(
-            rf"[-+−]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?",
+            rf"[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?",
             re.ASCII,
         )
-        self.plain = str.maketrans({**dict.fromkeys(other + _GAPS), decimal: ".", "−": "-"})
+        self.plain = str.maketrans({**dict.fromkeys(other + _GAPS), decimal: "."})
 
     def read(self, word: str) -> float:
         return float(word.translate(self.plain)) if self.pattern.fullmatch(word) else nan
@@ -41,7 +44,7 @@ _POINT, _COMMA = _Style(".", ","), _Style(",", ".")
 class Numerals:
     """The distinct cells of a file: the kind of each, and its value under each decimal mark."""
 
-    def __init__(self, words: Sequence[str], delimiter: str) -> None:
+    def __init__(self, words: list[str], delimiter: str) -> None:
         self.words, self.delimiter = words, delimiter
         self.kinds = np.full(len(words), TEXT, np.int8)
         self.point, self.comma = np.full((2, len(words)), nan)
@@ -50,7 +53,8 @@ class Numerals:
                 self.kinds[i] = BLANK
             elif word.isascii() and word.isdigit():
                 self.point[i] = self.comma[i] = float(word)
-            elif word[0] in _STARTS:
+            elif word[0] in _STARTS or word[0].isdecimal():
+                word = word if word.isascii() else word.translate(_TO_ASCII)
                 self.point[i], self.comma[i] = _POINT.read(word), _COMMA.read(word)
             elif len(word) <= 4 and word.casefold() in _MISSING:
                 self.kinds[i] = MISSING

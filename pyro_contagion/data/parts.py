@@ -66,7 +66,9 @@ def join(parts: list[Part], notes: list[str]) -> pd.DataFrame:
             genes = genes.append(new)
     limits.check_shape(len(genes), len(libraries))
 
-    blocks, zeroed, unknown = [], [], []
+    blocks = []
+    zeroed: list[str] = []
+    unknown: list[str] = []
     for part in parts:
         fill = np.nan
         if len(part.table) < len(genes):

@@ -17,7 +17,7 @@ from . import names
 from .files import Source, reading
 from .grid import Grid, read_grids
 from .numerals import BLANK, MISSING, NUMBER, Numerals
-from .times import is_time_column, standard_unit
+from .times import is_time_column, parse_times, standard_unit
 from .wording import option, plural
 
 _NOT_CONDITIONS = re.compile(r"rep|batch|lane|donor|subject|patient|run|unit|flow.?cell|plate")
@@ -90,14 +90,21 @@ class Sheet:
             self._suggest_conditions([], notes)
             return None, None
         self._suggest_conditions(columns, notes)
+        for name, column in labels.items():
+            spellings = pd.Series(column.dropna().astype(str).unique())
+            alike = (
+                spellings[spellings.str.casefold().duplicated(keep=False)] if len(spellings) else []
+            )
+            if len(alike) and parse_times(spellings.tolist()) is None:
+                notes.append(f"In {name!r}, {listing(alike)} differ only in case, and stay apart.")
         clock = next((name for name in columns if is_time_column(name)), None)
         unit_column = self.find("time_unit")
         if clock is None or unit_column is None:
             return labels, None
-        units = self.cells[unit_column].map(standard_unit)
+        units = self._words(unit_column).map(standard_unit)
         if units.nunique() > 1:
             known = labels[clock].notna()
-            labels[clock] = (labels[clock].astype(str) + units.fillna("")).where(known)
+            labels[clock] = (self.cells[clock] + units.fillna("")).where(known)
             return labels, None
         return labels, next(iter(units.dropna()), None)
 
@@ -132,7 +139,11 @@ class Sheet:
             values = numerals.values(np.arange(len(words)), decimal)[0]
             whole = (values == np.floor(values)).all() and np.abs(values).max() < 2**53
             return pd.Series(values.astype(np.int64) if whole else values, index=self.cells.index)
-        return self.cells[name].mask(absent)
+        return self._words(name).mask(absent)
+
+    def _words(self, name: str) -> pd.Series:
+        """A column in which labels that look alike are alike, however their accents are stored."""
+        return self.cells[name].str.normalize("NFC")
 
     def _suggest_conditions(self, used: list[str], notes: list[str]) -> None:
         """Point out a column that splits the replicates of an epoch into replicated groups."""
@@ -174,9 +185,9 @@ def read_sheet(samples: Any, encoding: str | None, wanted: list[str], notes: lis
         grid = grids[0]
         notes += [f"Sample sheet: {note}" for note in grid.notes]
         filled = (grid.codes != 0).sum(axis=1)
-        wide = np.flatnonzero(filled[:50] >= min(2, filled.max()))
+        wide = np.flatnonzero(filled[:50] >= min(2, filled.max())).tolist()
         keyed = [row for row in wide if any(map(is_key, grid.row(row)))]
-        header = max(keyed or wide.tolist() or [0], key=lambda row: filled[row])
+        header = max(keyed or wide or [0], key=lambda row: filled[row])
         return _checked(_below(grid, header))
 
 
@@ -186,15 +197,22 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _below(grid: Grid, header: int) -> Sheet:
     headings = grid.row(header)
-    rows = np.arange(header + 1, len(grid.codes))
-    rows = rows[[not grid.is_comment(row) and grid.row(row) != headings for row in rows]]
+
+    def is_entry(row: int) -> bool:
+        cells = grid.row(row)
+        is_rule = not any(letter.isalnum() for letter in "".join(cells))
+        return not (
+            is_rule or grid.is_comment(row) or cells == headings or names.is_summary_row(cells[0])
+        )
+
+    rows = list(filter(is_entry, range(header + 1, len(grid.codes))))
     # A remark under the table stands alone in its row, apart from the rest or in several words.
     while len(rows) > 1 and np.count_nonzero(grid.codes[rows[-1]]) == 1 < len(headings):
         apart = grid.lines[rows[-1]] > grid.lines[rows[-2]] + 1
         if not apart and "".join(grid.row(rows[-1])).count(" ") < 2:
             break
         rows = rows[:-1]
-    if len(rows) and (grid.lengths[rows] == grid.lengths[header] + 1).all():  # R's row names
+    if rows and (grid.lengths[rows] == grid.lengths[header] + 1).all():  # R's row names
         headings = ["", *headings[:-1]]
     headings = [name.lstrip("# ") or f"column {j + 1}" for j, name in enumerate(headings)]
     cells = pd.DataFrame(grid.words[grid.codes[rows]], columns=headings)

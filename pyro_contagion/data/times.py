@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "wk": 604_800}
 _SPELLINGS = {
@@ -33,9 +34,13 @@ class Times(NamedTuple):
     prefixed: bool = False
 
 
+def _plain(text: str) -> str:
+    return normalize("NFKC", text).strip().replace("−", "-")
+
+
 def standard_unit(word: str) -> str | None:
     """Spell a unit the short way ("hours" is "h"). Unknown units stay as they are."""
-    return _UNITS.get(word.casefold(), word) or None
+    return _UNITS.get(_plain(word).casefold().rstrip("."), word) or None
 
 
 def is_time_column(name: object) -> bool:
@@ -54,7 +59,7 @@ def parse_times(labels: Sequence[Any]) -> Times | None:
     """The time of each label, or None unless all of them lie on one scale."""
     if all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
         return Times([float(label) for label in labels], None)
-    found = [_LABEL.fullmatch(str(label).strip().replace("−", "-")) for label in labels]
+    found = [_LABEL.fullmatch(_plain(str(label))) for label in labels]
     matches = [match for match in found if match]
     prefixes = {match[1].casefold() for match in matches}
     if len(matches) < len(labels) or len(prefixes) != 1:
