@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..models.design import Cells
-from .kernels.mean_field import assign_single_themes, update_genes
+from .kernels.mean_field import update_genes
+from .kernels.mixture import assign_main_themes
 from .kernels.partitions import exact_genes
 from .kernels.runtime import map_chunks
 from .likelihood import Likelihood
@@ -23,6 +24,9 @@ Collector = Callable[[Cells, slice, np.ndarray], dict[str, Any]]
 
 #: Genes get every restart on one pass in this many. The stopping rule looks at least as far back.
 RESTART_EVERY = 4
+
+# The chance that an epoch strays. On simulations 0.1 to 0.5 do alike, and 0 does worse.
+_STRAY = 0.1
 
 
 class Sweep(NamedTuple):
@@ -49,8 +53,8 @@ def mean_field(n_passes: int) -> LocalStep:
 
 
 def single_theme(table: np.ndarray, seen: np.ndarray, alpha: np.ndarray, usage: np.ndarray) -> Any:
-    """The mixture that holds each gene to one theme, with weights in proportion to α."""
-    return assign_single_themes(table, seen, np.log(alpha / alpha.sum(axis=1, keepdims=True)))
+    """The mixture that gives each gene one main theme, with weights in proportion to α."""
+    return assign_main_themes(table, seen, alpha / alpha.sum(axis=1, keepdims=True), _STRAY)
 
 
 def exact(table: np.ndarray, seen: np.ndarray, alpha: np.ndarray, usage: np.ndarray) -> Any:

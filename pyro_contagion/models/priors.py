@@ -109,8 +109,8 @@ def read_prior(name: str, prior: Any, kind: Kind) -> Any:
     check_value(name, torch.as_tensor(value), kind)
     if kind.support is constraints.simplex:
         value /= value.sum(axis=-1, keepdims=True)  # float32 rows sum to 1 only roughly
-    by_gene = (
-        (name == "alpha" and value.ndim == 2) or ("gene" in kind.dims and value.ndim == len(kind.dims))
+    by_gene = (name == "alpha" and value.ndim == 2) or (
+        "gene" in kind.dims and value.ndim == len(kind.dims)
     )
     if by_gene and isinstance(prior, pd.DataFrame | pd.Series):
         return type(prior)(value, index=prior.index)  # matched to the data's genes by id

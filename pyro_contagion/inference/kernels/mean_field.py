@@ -236,35 +236,3 @@ def polygamma_sums(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:
             second[n] = polygammas(column[n])[1] - trigamma_a
         sums[0, k], sums[1, k] = first.sum(), second.sum()
     return sums
-
-
-@kernel
-def assign_single_themes(
-    table: np.ndarray, observed: np.ndarray, log_weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`update_genes` for the mixture that holds each gene to one theme, the limit α → 0."""
-    n_epochs, n_themes, size = table.shape
-    joint = np.empty((1, n_themes, size))
-    load_tile(log_weights, 0, joint[0])
-    for t in range(n_epochs):
-        for k in range(n_themes):
-            for n in range(size):
-                joint[0, k, n] += table[t, k, n]
-    posterior, bounds, total = np.empty_like(joint), np.empty(size), np.zeros(size)
-    scale_tile(joint, 0, posterior, bounds)
-    for k in range(n_themes):
-        for n in range(size):
-            total[n] += posterior[0, k, n]
-    phi, usage, n_seen = np.empty_like(table), np.empty((size, n_themes)), np.zeros(size)
-    for n in range(size):
-        bounds[n] += log(total[n])
-        for t in range(n_epochs):
-            n_seen[n] += observed[n, t]
-    for k in range(n_themes):
-        for n in range(size):
-            posterior[0, k, n] /= total[n]
-            usage[n, k] = posterior[0, k, n] * n_seen[n]
-        for t in range(n_epochs):
-            for n in range(size):
-                phi[t, k, n] = posterior[0, k, n]  # an unobserved epoch has no terms to weigh
-    return phi, usage, bounds
