@@ -1,0 +1,77 @@
+"""What a command prints, and how it ends."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NoReturn, TextIO
+
+from ..errors import FitWarning, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+@dataclass(frozen=True)
+class Console:
+    """Notes and results go to standard output, and warnings to standard error."""
+
+    quiet: bool = False
+
+    def say(self, text: str = "") -> None:
+        if not self.quiet:
+            _write(sys.stdout, text)
+
+    def warn(self, text: str) -> None:
+        _write(sys.stderr, f"Warning: {text}")
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Print warnings as plain lines, and end with a message for what isn't a bug."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # not every terminal can show α
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            # The commands print a fit's own warnings. Those of folds and refits are noise.
+            warnings.simplefilter("ignore", FitWarning)
+            warnings.showwarning = _show_warning
+            yield
+    except InputError as error:
+        _stop(f"Error: {error}", error, BAD_INPUT)
+    except (OSError, MemoryError) as error:
+        _stop(f"Error: {explain(error)}", error, FAILED)
+    except KeyboardInterrupt as error:
+        _stop("Interrupted.", error, INTERRUPTED)
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Raise --min-count, lower --themes, or set --batch-size."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return f"{type(error).__name__}: {error}"
+
+
+def _stop(message: str, error: BaseException, status: int) -> NoReturn:
+    _write(sys.stderr, "\n".join([message, *getattr(error, "__notes__", ())]))
+    raise SystemExit(status)
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    Console().warn(str(message))
+
+
+def _write(stream: TextIO, text: str) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:  # `| head` has read enough, but the results must still be written
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())

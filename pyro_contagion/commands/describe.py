@@ -1,0 +1,15 @@
+"""`pyro-contagion describe`: the paper's Table 1 for any table."""
+
+from __future__ import annotations
+
+from ..data.moments import describe
+from .console import Console
+from .flags import Source
+from .reading import read_source
+
+
+def run_describe(source: Source, console: Console) -> None:
+    description = describe(read_source(source, console))
+    table = description.table.reset_index()
+    console.say(f"\n{table.to_string(index=False, float_format='{:.4g}'.format, na_rep='-')}\n")
+    console.say(description.advice)

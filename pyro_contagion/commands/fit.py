@@ -1,0 +1,32 @@
+"""`pyro-contagion fit`, up to the point where fitting begins."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..output.folder import RESULTS, results_folder
+from .console import Console
+from .flags import Plan, Source
+
+
+def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console) -> None:
+    out, names = out.expanduser(), [*RESULTS, *plan.extra_files]
+    outputs = {(out / name).resolve() for name in names}
+    for path in (*source.counts, source.samples, plan.gene_sets, Path(source.size_factors)):
+        if path is not None and path.expanduser().resolve() in outputs:
+            raise InputError(f"The results would replace the input {path}. Choose another --out.")
+    if plan.workers and len(plan.candidates) == 1 and not plan.stability:
+        console.warn(
+            "--jobs and --scheduler have no effect without a --themes range or --stability."
+        )
+
+    # Each import is slower than the check before it, so a mistake is reported early.
+    with results_folder(out, names, force) as folder:
+        from .reading import read_source
+
+        data = read_source(source, console)
+
+        from .pipeline import Pipeline
+
+        Pipeline(data, plan, folder, console, title=source.counts[0].name).run()

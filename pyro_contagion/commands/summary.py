@@ -1,0 +1,51 @@
+"""What a run found, in a few lines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..inference.options import MAX_EXACT_EPOCHS
+from ..inference.result import Fit
+
+# Above this mean top membership, a mean-field fit is claiming near certainty.
+_CERTAIN = 0.95
+
+
+def verdicts(fit: Fit, found: Mapping[str, Any]) -> dict[str, Any]:
+    """The answers for a script to read; None for a check that didn't run."""
+    comparison, predictive = found.get("comparison"), found.get("predictive")
+    return {
+        "n_themes": fit.model.n_themes,
+        "converged": bool(fit.converged),
+        "agrees_with_cavi": None if comparison is None else bool(comparison.agrees),
+        "predictive_check_passed": None if predictive is None else bool(predictive.passed),
+        "warnings": list(fit.warnings),
+    }
+
+
+def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
+    lines = []
+    if selection := found.get("selection"):
+        lines.append(f"Number of themes: {selection.reason}")
+    if comparison := found.get("comparison"):
+        lines.append(f"SVI against CAVI: {comparison.verdict}")
+    if predictive := found.get("predictive"):
+        lines.append(f"Predictive check: {predictive.verdict}")
+    if enrichment := found.get("enrichment"):
+        lines += enrichment.notes
+    if caution := _overconfidence(fit):
+        lines.append(caution)
+    return "\n".join([repr(fit), "", *lines]).rstrip()
+
+
+def _overconfidence(fit: Fit) -> str | None:
+    top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
+    if fit.method == "exact" or fit.model.n_themes == 1 or top < _CERTAIN:
+        return None
+    cure = (
+        "--method exact gives soft ones"
+        if len(fit.profiles) <= MAX_EXACT_EPOCHS
+        else "read them as labels, not as probabilities"
+    )
+    return f"Memberships: mean-field fits such as this one are overconfident; {cure}."

@@ -1,0 +1,134 @@
+"""The container of a saved fit: a NetCDF-4 file of checksummed arrays and one JSON description."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..data import limits
+from ..errors import InputError
+from .encoding import Encoder, decode
+from .files import atomic
+
+FORMAT = "pyro_contagion fit"
+FORMAT_VERSION = 1
+
+Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MAX_VALUES = limits.MAX_GENES * limits.MAX_THEMES
+
+
+def write(
+    path: Path,
+    coordinates: Mapping[str, pd.Index],
+    variables: Variables,
+    description: Mapping[str, Any],
+    attributes: Mapping[str, str],
+) -> None:
+    """Write the file. `coordinates` and `attributes` are for other programs; `read` needs none."""
+    import xarray as xr  # slow to import, and reading does without it
+
+    encoder = Encoder()
+    text = json.dumps(encoder.encode(description), allow_nan=False).encode("ascii")
+    stored: dict[str, Any] = {**variables, "description": ("byte", np.frombuffer(text, np.uint8))}
+    for name, (where, array) in encoder.arrays.items():
+        stored[name] = [f"{name}_{i}" for i in range(array.ndim)], array, {"long_name": where}
+    dataset = xr.Dataset(
+        stored,
+        {name: _coordinate(index) for name, index in coordinates.items()},
+        {"format": FORMAT, "format_version": FORMAT_VERSION, **attributes},
+    )
+    checked = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
+    encoding = {
+        name: {"_FillValue": None, **(checked if dataset[name].ndim else {})} for name in stored
+    }
+    # Through memory, because HDF5 can crash the process when it meets a full disk.
+    buffer = io.BytesIO()
+    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    with atomic(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def _coordinate(index: pd.Index) -> np.ndarray:
+    if index.to_numpy().dtype.kind in "iuf":
+        return index.to_numpy()
+    texts = (str(label).replace("\0", "").encode(errors="replace").decode() for label in index)
+    return np.array(list(texts), object)
+
+
+class Contents:
+    """An open saved fit.
+
+    Attributes:
+        description: the decoded JSON, with its arrays in place.
+    """
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        hook = partial(decode, array=self.array)
+        self.description = json.loads(self.array("description").tobytes(), object_hook=hook)
+
+    def array(self, name: str) -> np.ndarray:
+        if not isinstance(self._file.get(name, getlink=True), h5py.HardLink):
+            raise ValueError(f"the variable {name} is missing")
+        stored = self._file[name]
+        if stored.dtype.kind not in "iuf" or stored.external or stored.is_virtual:
+            raise ValueError(f"{name} is not an array of numbers held in the file")
+        if stored.size > _MAX_VALUES:
+            raise ValueError(f"{name} has {stored.size:,} values")
+        return np.asarray(stored[...])
+
+
+@contextmanager
+def read(path: Path) -> Iterator[Contents]:
+    """Open a saved fit. Whatever shows it to be damaged, then or later, raises InputError."""
+    with _open(path) as stream:
+        if stream.read(len(_HDF5)) != _HDF5:
+            problem = "is not a saved fit" if stream.tell() else "is empty"
+            raise InputError(f"{path} {problem}. Expected the NetCDF file that `save` writes.")
+        try:
+            with h5py.File(stream, "r") as file:
+                _check_format(path, file.attrs)
+                yield Contents(file)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # h5py, json and pandas each have errors of their own
+            raise InputError(
+                f"{path} is truncated or damaged, and can't be loaded "
+                f"({type(error).__name__}: {error})."
+            ) from error
+
+
+def _open(path: Path) -> BinaryIO:
+    if path.is_dir():
+        hint = f" Did you mean {path / 'fit.nc'}?" if (path / "fit.nc").exists() else ""
+        raise InputError(f"{path} is a folder, not a saved fit.{hint}")
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"Can't read {path}: {error.strerror}.") from None
+
+
+def _check_format(path: Path, attributes: Mapping[str, Any]) -> None:
+    name = attributes.get("format")
+    if (name.decode(errors="replace") if isinstance(name, bytes) else str(name)) != FORMAT:
+        raise InputError(f"{path} is a NetCDF or HDF5 file, but not a fit that `save` wrote.")
+    version = int(np.asarray(attributes["format_version"]).item())
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, which is newer than the version "
+            f"{FORMAT_VERSION} that pyro-contagion {__version__} reads. Upgrade pyro-contagion."
+        )
+    if version < 1:
+        raise ValueError(f"format_version is {version}")

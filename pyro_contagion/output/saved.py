@@ -1,0 +1,212 @@
+"""`save` and `load`: a fit as one NetCDF file. docs/saved-fits.md defines the format."""
+
+from __future__ import annotations
+
+import os
+import platform
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..data.counts import Counts, reasons
+from ..errors import InputError
+from ..inference.result import Fit
+from ..models.labels import label_alpha
+from ..models.model import MixedMembership
+from . import netcdf
+from .absent import Absent, AbsentOptimizer, name_of
+from .files import as_path
+from .saved_model import describe_model, restore_model
+
+# The fit's labelled arrays, by their dimensions.
+_RESULTS = {
+    "memberships": ("gene", "theme"),
+    "concentration": ("gene", "theme"),
+    "profiles": ("epoch", "theme"),
+    "dispersion": ("epoch", "theme"),
+    "gene_dispersion": ("gene",),
+    "omega": ("gene",),
+}
+_CODE = ("guide", "optimizer", "loss")
+_PACKAGES = ("pyro-ppl", "torch", "numpy", "scipy", "numba", "pandas", "scikit-learn", "xarray")
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with its model and counts, to one NetCDF file.
+
+    A file at `path` is replaced only once the new one is whole. Code of your own, such as a prior
+    function, is recorded by name and not stored; see `load`.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"save takes a Fit and then a path, not a {type(fit).__name__}.")
+    data, themes = fit.data, fit.memberships.columns
+    axes = {
+        "gene": data.table.index,
+        "library": data.table.columns,
+        "epoch": data.timeline.index,
+        "theme": themes,
+    }
+    variables = {
+        name: (dims, getattr(fit, name).to_numpy())
+        for name, dims in _RESULTS.items()
+        if getattr(fit, name) is not None
+    }
+    if fit.alpha is not None:
+        variables["alpha"] = ("gene", "theme")[-fit.alpha.ndim :], fit.alpha.to_numpy()
+    optional = list(variables)
+    variables |= {
+        "labels": (("gene",), themes.get_indexer(fit.labels)),
+        "history": (("iteration",), fit.history.to_numpy()),
+        "counts": (("gene", "library"), data.table.to_numpy()),
+        "size_factors": (("library",), data.size_factors.to_numpy()),
+        "library_epoch": (("library",), data.timeline.index.get_indexer(pd.Index(data.epochs))),
+        "time": (("epoch",), data.timeline["time"].to_numpy()),
+    }
+    own = {
+        name: name_of(value)
+        for name, value in fit.settings.items()
+        if name in _CODE and not isinstance(value, str)
+    }
+    versions = package_versions()
+    description = {
+        "axes": axes,
+        "results": optional,
+        "data": {
+            "conditions": data.timeline["condition"].tolist(),
+            "time_unit": data.time_unit,
+            "size_factors_estimated": data.size_factors_estimated,
+            "dropped": data.dropped.index,
+            "reasons": data.dropped.tolist(),
+            "notes": list(data.notes),
+        },
+        "model": describe_model(fit.model),
+        "elbo": fit.elbo,
+        "converged": fit.converged,
+        "method": fit.method,
+        "seed": fit.seed,
+        "settings": {
+            n: str(v) if n == "device" else v for n, v in fit.settings.items() if n not in own
+        },
+        "own_settings": own,
+        "estimates": {name: np.asarray(value) for name, value in fit.estimates.items()},
+        "latent": list(fit.latent),
+        "params": {name: np.asarray(value) for name, value in fit.params.items()},
+        "warnings": list(fit.warnings),
+        "versions": versions,
+    }
+    attributes = {
+        "model": repr(fit.model),
+        "method": fit.method,
+        "seed": str(fit.seed),  # as text, since it may exceed 64 bits
+        "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+    }
+    netcdf.write(as_path(path), axes, variables, description, attributes)
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: MixedMembership | None = None,
+    *,
+    guide: Callable | None = None,
+    optimizer: Any = None,
+    loss: Any = None,
+) -> Fit:
+    """Read a fit that `save` wrote. Loading runs no code from the file.
+
+    A fit that used code of your own loads its results without it. Functions that need the code
+    raise InputError, unless it is passed here.
+
+    Args:
+        model: the model that was fitted, if it has a prior function, an emission or a class of
+            your own. It must match the saved description.
+        guide: the guide of your own that was given to `fit`.
+        optimizer: the optimiser that was given to `fit`. Only refitting needs it.
+        loss: the loss that was given to `fit`. Only refitting needs it.
+
+    Raises:
+        InputError: if the file is missing, damaged, not a saved fit or from a newer format.
+    """
+    with netcdf.read(as_path(path)) as contents:
+        saved = contents.description
+        axes = saved["axes"]
+        genes, themes = axes["gene"], axes["theme"]
+        arrays = {name: contents.array(name) for name in saved["results"]}
+        results = {
+            name: _labelled(arrays[name], name, *(axes[dim] for dim in dims))
+            if name in arrays
+            else None
+            for name, dims in _RESULTS.items()
+        }
+        names = np.array([*themes, None], object)  # so that -1 is no label
+        history = contents.array("history")
+        iterations = pd.RangeIndex(1, len(history) + 1, name="iteration")
+        code = {"guide": guide, "optimizer": optimizer, "loss": loss}
+        return Fit(
+            model=restore_model(saved["model"], model),
+            data=_counts(contents),
+            labels=pd.Series(names[contents.array("labels")], genes, object, "label"),
+            alpha=label_alpha(arrays.get("alpha"), genes, themes),
+            elbo=saved["elbo"],
+            history=pd.Series(history, iterations, name="objective"),
+            converged=saved["converged"],
+            method=saved["method"],
+            seed=saved["seed"],
+            settings=saved["settings"] | _own_settings(saved["own_settings"], code),
+            estimates=saved["estimates"],
+            latent=tuple(saved["latent"]),
+            params=saved["params"],
+            warnings=tuple(saved["warnings"]),
+            **results,
+        )
+
+
+def package_versions() -> dict[str, str]:
+    versions = {"pyro-contagion": __version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:  # importable, but not installed under that name
+            versions[name] = "unknown"
+    return versions
+
+
+def _labelled(values: np.ndarray, name: str, *axes: pd.Index) -> Any:
+    return pd.DataFrame(values, *axes) if len(axes) == 2 else pd.Series(values, *axes, name=name)
+
+
+def _counts(contents: netcdf.Contents) -> Counts:
+    axes, saved = contents.description["axes"], contents.description["data"]
+    libraries, epochs = axes["library"], axes["epoch"]
+    return Counts._restore(
+        table=pd.DataFrame(np.asfortranarray(contents.array("counts")), axes["gene"], libraries),
+        epochs=pd.Series(epochs[contents.array("library_epoch")], libraries, name="epoch"),
+        timeline=pd.DataFrame(
+            {"time": contents.array("time"), "condition": saved["conditions"]}, epochs
+        ),
+        time_unit=saved["time_unit"],
+        size_factors=pd.Series(contents.array("size_factors"), libraries, name="size_factor"),
+        size_factors_estimated=saved["size_factors_estimated"],
+        dropped=reasons(saved["dropped"], saved["reasons"]),
+        notes=saved["notes"],
+    )
+
+
+def _own_settings(saved: Mapping[str, str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The guide, optimiser and loss that were passed, and stand-ins for those that weren't."""
+    settings = {
+        option: (AbsentOptimizer if option == "optimizer" else Absent)(name, option)
+        for option, name in saved.items()
+    }
+    for option, code in given.items():
+        if code is None:
+            continue
+        if option not in saved:
+            raise InputError(f"This fit has no {option} of your own; leave out {option}.")
+        if name_of(code) != saved[option]:
+            raise InputError(f"The fit's {option} was {saved[option]}, not {name_of(code)}.")
+        settings[option] = code
+    return settings

@@ -1,0 +1,52 @@
+"""A fit's results as tab-separated tables that are safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .files import atomic
+
+if TYPE_CHECKING:
+    from ..inference.result import Fit
+
+# Leading apostrophes count too, so that taking one off always gives the original back.
+_FORMULA = re.compile(r"'*\s*[=+\-@]")
+_NEEDS_QUOTES = re.compile(r'[\t\r\n"]')
+
+
+def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    """The tables of every fit, by file name. Each gene read is in the first or the last."""
+    top = fit.memberships.max(axis=1).where(fit.labels.notna())
+    return {
+        "memberships.tsv": fit.memberships,
+        "labels.tsv": fit.labels.to_frame("label").assign(membership=top.to_numpy()),
+        "profiles.tsv": fit.profiles,
+        "dropped_genes.tsv": fit.data.dropped.to_frame("reason"),
+    }
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table atomically as UTF-8, with its index as the first columns if that is named."""
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index()
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        stream.write("\t".join(map(_cell, table.columns)) + "\n")
+        for row in table.itertuples(index=False, name=None):
+            stream.write("\t".join(map(_cell, row)) + "\n")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}" if value == value else ""
+    if isinstance(value, int):
+        return str(value)
+    if value is None or value is pd.NA:
+        return ""
+    text = ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    if _FORMULA.match(text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
