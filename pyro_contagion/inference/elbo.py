@@ -42,10 +42,15 @@ class NaturalELBO:
     It has the expectation of `TraceEnum_ELBO`, but draws neither θ nor z. Each call first moves
     the minibatch's ν by natural-gradient steps of size 1, ν ← α + Σ_t φ, with restarts. The other
     parameters get their gradients through the model's trace, and are left to the optimiser.
+
+    Attributes:
+        statistics: the sums over φ of the last call.
+        at_centres: the genes' bound at the last call, which draws don't disturb.
     """
 
     def __init__(self, sites: Sites) -> None:
-        self.sites, self.n_calls = sites, 0
+        self.sites, self.n_calls, self.at_centres = sites, 0, -np.inf
+        self.statistics: dict[str, Any] = {}
         # Kernels give gradients for μ and κ only.
         self.compiled = (
             is_compiled(sites.emission)
@@ -64,10 +69,7 @@ class NaturalELBO:
             model_trace = poutine.trace(poutine.replay(model, guide_trace)).get_trace(
                 data, subsample
             )
-        centres, drawn = (
-            guide_trace.nodes["_RETURN"]["value"],
-            model_trace.nodes["_RETURN"]["value"],
-        )
+        centres, drawn = (trace.nodes["_RETURN"]["value"] for trace in (guide_trace, model_trace))
         # A gene in a minibatch was last seen long ago, so it gets every restart.
         local = mean_field(self.n_calls if subsample is None else 0)
         self.n_calls += 1
@@ -110,7 +112,8 @@ class NaturalELBO:
         result = sweep(at_centres, cells, alpha, usage, local, collect)
         log_nu[rows] = torch.as_tensor(np.log(alpha + result.usage))
 
-        bound = result.bounds.sum() + result.statistics.get("shift", 0.0)
+        self.statistics, self.at_centres = result.statistics, result.bounds.sum()
+        bound = self.at_centres + result.statistics.get("shift", 0.0)
         if self.compiled:
             emissions = _with_kernel_gradients(drawn, at_draw, result.statistics)
         else:

@@ -15,6 +15,7 @@ from ..data.counts import Counts
 from ..models.model import MixedMembership
 from ..models.sites import LOCAL
 from .elbo import NaturalELBO
+from .natural import NaturalGradient, has_natural_gradient
 from .traces import centred
 
 _LEARNING_RATE = 0.05
@@ -25,11 +26,12 @@ _MONITORED = 16_384
 
 
 class Training:
-    """One iteration is several steps of `pyro.infer.SVI`. Use it inside `isolated`.
+    """One iteration is one or several steps of `pyro.infer.SVI`. Use it inside `isolated`.
 
     By default, a Dirichlet θ under the mean-field guide gets `NaturalELBO`, and anything else
-    `TraceEnum_ELBO`. Exact gradients go to Rprop, which needs no learning rate and copes with
-    curvatures that differ a millionfold. Noisy ones go to Adam, whose rate is cut at each plateau.
+    `TraceEnum_ELBO`. The optimiser is `NaturalGradient` where the curvatures are known. Otherwise
+    exact gradients go to Rprop, which copes with curvatures that differ a millionfold, and noisy
+    ones to Adam. With noisy gradients, steps are shortened at each plateau.
 
     Args:
         local_only: train only the parameters that belong to single genes.
@@ -63,8 +65,15 @@ class Training:
         self.batch_size = min(batch_size or self.n_genes, self.n_genes)
         whole = self.batch_size == self.n_genes
         self.noisy = not (self.natural and whole) or bool(factors.latent)
-        self.steps = 10 if self.noisy else 3
         self.cuts_left = _N_CUTS if self.noisy and optimizer is None else 0
+        self.steps = 10 if self.noisy else 3
+        if (
+            optimizer is None
+            and whole
+            and not (in_torch or local_only)
+            and has_natural_gradient(sites)
+        ):
+            optimizer, self.steps = NaturalGradient(model, sites, loss), 3 if self.noisy else 1
         self.guide = (
             {"mean-field": model.guide, "collapsed": model.collapsed_guide}[guide]
             if isinstance(guide, str)
@@ -98,6 +107,9 @@ class Training:
         if not self.cuts_left:
             return False
         self.cuts_left -= 1
+        if isinstance(self.svi.optim, NaturalGradient):
+            self.svi.optim.rate *= _CUT
+            return True
         for optimizer in self.svi.optim.optim_objs.values():
             for group in optimizer.param_groups:
                 group["lr"] *= _CUT

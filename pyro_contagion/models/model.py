@@ -106,11 +106,7 @@ class MixedMembership:
     def _latents(self, sites: Sites, subsample: Tensor | None) -> Latents:
         """Draw the themes' parameters, then each gene's θ and ω."""
         alpha = None if "theta" in sites.priors else sites.draw("alpha")
-        if "rho" in sites.names:
-            mu = sites.record("mu", sites.draw("sigma")[..., None] * sites.draw("rho"))
-        else:
-            mu = sites.draw("mu")
-        parameters = self.emission._draw(sites, mu)
+        mu, parameters = self._themes(sites)
         omega = torch.as_tensor(sites.design.omega)
         if "reference" in sites.priors:
             omega = omega * sites.design.reference / sites.draw("reference")
@@ -130,6 +126,14 @@ class MixedMembership:
             omega = sites.draw("omega", genes) if "omega" in sites.priors else omega[..., genes]
             noise = _gene_dispersions(sites, genes)
         return Latents(plate, alpha, theta, omega, mu, parameters, noise)
+
+    def _themes(self, sites: Sites) -> tuple[Tensor, dict[str, Tensor]]:
+        """μ and the emission's other parameters, each epochs x themes."""
+        if "rho" in sites.names:
+            mu = sites.record("mu", sites.draw("sigma")[..., None] * sites.draw("rho"))
+        else:
+            mu = sites.draw("mu")
+        return mu, self.emission._draw(sites, mu)
 
     def _emit(self, sites: Sites, latents: Latents, z: Tensor) -> Any:
         """The distribution of every cell, given its theme `z`."""
@@ -217,7 +221,7 @@ def emit(
     noise: Tensor | None,
     z: Tensor,
 ) -> Any:
-    """The emission for `exposure` ω_n s_j (epochs x genes x replicates) and `z` (epochs x genes)."""
+    """The emission for `z`, epochs x genes, and `exposure` ω_n s_j, which adds replicates."""
     epochs = torch.arange(mu.shape[-2])[:, None]
     chosen = {name: Vindex(value)[..., epochs, z][..., None] for name, value in parameters.items()}
     if noise is not None:

@@ -111,13 +111,13 @@ def _start_at_best_themes(
 ) -> None:
     """Put each gene in its best single theme, and with `pair` in the one that adds most to it."""
     n_epochs, n_themes, size = table.shape
-    width = min(TILE, size - start)
+    width, lanes = min(TILE, size - start), usage.shape[1]
     score, floor = np.empty((n_themes, TILE)), np.full((n_epochs, TILE), -np.inf)
     usage[:] = 0.0
     for _ in range(2 if pair else 1):
         for k in range(n_themes):
             out = score[k]
-            for n in range(TILE):
+            for n in range(lanes):
                 out[n] = -np.inf if usage[k, n] > 0 else log(prior[k, n])
             for t in range(n_epochs):
                 row, least = table[t, k, start : start + width], floor[t]
@@ -143,24 +143,24 @@ def _assign(
     usage: np.ndarray,
 ) -> None:
     """φ = weight * likelihood * share, where `share` normalises it; and its sum over epochs."""
-    n_epochs, n_themes, _ = likelihood.shape
+    n_epochs, n_themes, lanes = likelihood.shape
     weights, logs = weight.reshape(-1), log_weight.reshape(-1)
     for i in range(len(weights)):
         weights[i] = exp(logs[i])
-    total = np.empty(TILE)
+    total = np.empty(lanes)
     for t in range(n_epochs):
         total[:] = 0.0
         for k in range(n_themes):
-            for n in range(TILE):
+            for n in range(lanes):
                 total[n] += weight[k, n] * likelihood[t, k, n]
-        for n in range(TILE):
+        for n in range(lanes):
             share[t, n] = seen[t, n] / total[n]
     for k in range(n_themes):
         total[:] = 0.0
         for t in range(n_epochs):
-            for n in range(TILE):
+            for n in range(lanes):
                 total[n] += likelihood[t, k, n] * share[t, n]
-        for n in range(TILE):
+        for n in range(lanes):
             usage[k, n] = total[n] * weight[k, n]
 
 
@@ -176,7 +176,8 @@ def _climb(
 ) -> None:
     """Alternate φ and ν until each gene's usage settles. Leaves digamma(ν) in `log_weight`."""
     weight, share, new = np.empty_like(usage), np.empty_like(seen), np.empty_like(usage)
-    moving, change = np.ones(TILE), np.empty(TILE)
+    lanes = usage.shape[1]
+    moving, change = np.ones(lanes), np.empty(lanes)
     logs, alphas, counts = log_weight.reshape(-1), prior.reshape(-1), usage.reshape(-1)
     for step in range(max_steps + 1):
         for i in range(len(logs)):
@@ -186,7 +187,7 @@ def _climb(
         _assign(likelihood, seen, log_weight, weight, share, new)
         change[:] = 0.0
         for k in range(len(usage)):
-            for n in range(TILE):
+            for n in range(lanes):
                 value = new[k, n] if moving[n] > tolerance else usage[k, n]
                 change[n] += abs(value - usage[k, n])
                 usage[k, n] = value
@@ -206,18 +207,19 @@ def _evaluate(
 ) -> None:
     """The bound at the φ that these weights give and ν = α + Σ_t φ, where E[log θ] cancels."""
     _assign(likelihood, seen, log_weight, weight, share, usage)
-    total, n_seen = np.zeros(TILE), np.zeros(TILE)
+    lanes = len(bound)
+    total, n_seen = np.zeros(lanes), np.zeros(lanes)
     bound[:] = 0.0
     for t in range(len(seen)):
-        for n in range(TILE):
+        for n in range(lanes):
             bound[n] -= log(share[t, n] + (1.0 - seen[t, n]))
             n_seen[n] += seen[t, n]
     for k in range(len(prior)):
-        for n in range(TILE):
+        for n in range(lanes):
             a, c = prior[k, n], usage[k, n]
             bound[n] += lgamma(a + c) - lgamma(a) - c * log_weight[k, n]
             total[n] += a
-    for n in range(TILE):
+    for n in range(lanes):
         bound[n] += lgamma(total[n]) - lgamma(total[n] + n_seen[n])
 
 

@@ -44,10 +44,12 @@ def _float(context: Any, bits: Any) -> Any:
 
 @inline
 def _horner(x: float, coefficients: tuple[float, ...]) -> float:
-    total = coefficients[0]
-    for i in range(1, len(coefficients)):
-        total = total * x + coefficients[i]
-    return total
+    """A polynomial of even degree, in two chains that the processor runs side by side."""
+    square, even, odd = x * x, coefficients[0], coefficients[1]
+    for i in range(2, len(coefficients) - 1, 2):
+        even = even * square + coefficients[i]
+        odd = odd * square + coefficients[i + 1]
+    return even * square + (odd * x + coefficients[-1])
 
 
 @inline

@@ -1,0 +1,98 @@
+"""Natural-gradient steps for the themes of the Poisson and negative-binomial models."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.optim import PyroOptim
+from torch import Tensor
+
+from ..models.guides import MeanField
+from ..models.model import MixedMembership
+from ..models.sites import Sites
+from .elbo import NaturalELBO
+from .maximize import conjugate_priors
+
+# Added to each curvature, so that a parameter on which the bound hardly depends hardly moves.
+_DAMPING = 1e-3
+
+
+def has_natural_gradient(sites: Sites) -> bool:
+    """Whether every curvature is known: the likelihood's, and that of each prior."""
+    free = sites.priors.keys() - sites.fixed.keys()
+    return free <= conjugate_priors(sites).keys() and not sites.by_gene
+
+
+class NaturalGradient(PyroOptim):
+    """Divides Pyro's gradients by the bound's curvature, and adds Nesterov's momentum.
+
+    The loss knows the curvature in log μ and log κ. The chain rule carries it to whichever
+    parameters the flavor has, one epoch at a time, so no flavor needs an update of its own.
+
+    Attributes:
+        rate: the length of a step; at 1 it is Newton's.
+    """
+
+    def __init__(self, model: MixedMembership, sites: Sites, loss: NaturalELBO) -> None:
+        self.model, self.sites, self.loss = model, sites, loss
+        self.priors = {name: torch.tensor(p[0]) for name, p in conjugate_priors(sites).items()}
+        self.rate, self.streak, self.previous = 1.0, 0, -np.inf
+        self.targets: dict[Tensor, Tensor] = {}
+
+    def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
+        named = {n: p for n, p in pyro.get_param_store().named_parameters() if p.grad is not None}
+        scales = {name: named.pop(f"{name}.scale") for name in self.priors}
+        steps = {}
+        if (log_alpha := named.pop("alpha", None)) is not None:
+            steps[log_alpha] = self._alpha_step(log_alpha)
+        if named:
+            steps |= self._theme_steps(list(named.values()))
+        climbing = self.loss.at_centres >= self.previous and self.rate == 1
+        self.streak, self.previous = self.streak + 1 if climbing else 0, self.loss.at_centres
+        momentum = max(self.streak - 2, 0) / (self.streak + 1)
+        with torch.no_grad():
+            for param, step in steps.items():
+                target = param + self.rate * step
+                param.copy_(target + momentum * (target - self.targets.get(param, target)))
+                self.targets[param] = target
+            for name, param in scales.items():
+                # The log of a spread has a Fisher information of 2 for each dimension it covers.
+                covered = 1 if name == "mu" else max(self.sites.n_themes - 1, 1)
+                param -= self.rate * (param.grad / (4 * covered)).clamp(-0.5, 0.5)
+
+    def _alpha_step(self, log_alpha: Tensor) -> Tensor:
+        """The gradient in log α is a gain less a cost, and the larger of the two is its scale."""
+        assert log_alpha.grad is not None
+        alpha = log_alpha.detach().exp() * self.sites.n_themes / len(log_alpha)
+        n_seen = torch.as_tensor(self.sites.design.cells.seen.sum(axis=1))
+        cost = alpha * ((alpha.sum() + n_seen).digamma() - alpha.sum().digamma()).sum()
+        return -log_alpha.grad / (cost + (-log_alpha.grad).clamp(min=0) + _DAMPING)
+
+    def _theme_steps(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
+        with MeanField(self.sites, centred=True), pyro.poutine.trace() as tracer:
+            mu, parameters = self.model._themes(self.sites)
+        sums = torch.as_tensor(self.loss.statistics["sums"])
+        # Taking the larger of the two sides of each gradient keeps a step within a factor of e.
+        terms = [(mu, torch.maximum(sums[0], sums[1] * mu.detach()))]
+        if "kappa" in parameters:
+            terms.append((parameters["kappa"], sums[3].abs() + sums[2].abs()))
+        terms += [(tracer.trace.nodes[name]["value"], beta) for name, beta in self.priors.items()]
+        values, curvatures = (torch.cat(parts, -1) for parts in zip(*terms, strict=True))
+        return _solve_by_epoch(params, values.log(), curvatures)
+
+
+def _solve_by_epoch(params: list[Any], logs: Tensor, curvature: Tensor) -> dict[Tensor, Tensor]:
+    """Gauss-Newton steps. Row t of `logs` depends only on row t of each parameter."""
+    n_epochs, n_values = logs.shape
+    each_value = torch.eye(n_values)[:, None].expand(-1, n_epochs, -1)
+    parts = torch.autograd.grad(logs, params, each_value, is_grads_batched=True)
+    jacobian = torch.cat([part.reshape(n_values, n_epochs, -1) for part in parts], -1).movedim(0, 1)
+    gradient = torch.cat([param.grad.reshape(n_epochs, -1) for param in params], -1)
+    fisher = jacobian.mT @ (curvature[..., None] * jacobian)
+    step = -torch.linalg.solve(fisher + _DAMPING * torch.eye(fisher.shape[-1]), gradient)
+    pieces = step.clamp(-1.0, 1.0).split([param.numel() // n_epochs for param in params], -1)
+    return {p: piece.reshape(p.shape) for p, piece in zip(params, pieces, strict=True)}
