@@ -1,0 +1,78 @@
+"""The ArviZ diagnostics of a comparison, which need draws and so are made on demand."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from ..inference.draws import draw_log_dirichlet
+from ..inference.held import Held
+from ..inference.result import Fit
+from ..models.initial import Values
+from . import arviz_compat
+from .alignment import label_positions, match_themes, shared_rows
+from .genes import Genes, dims_of, rows_in, sample_rows
+from .posterior import draw_posterior
+
+_DRAWS = 1000
+
+
+def side_by_side(fit: Fit, reference: Fit, n_genes: int) -> pd.DataFrame:
+    """A row for each quantity that both fits can draw, under the reference's names."""
+    rows = sample_rows(fit.labels.index, n_genes)
+    others, partners = rows_in(fit, reference)[rows], match_themes(fit, reference)
+    rng, helds = np.random.default_rng(0), (Held(fit), Held(reference))
+    ours = draw_posterior(Genes(helds[0], rows), _DRAWS, rng)
+    theirs = draw_posterior(Genes(helds[1], others), _DRAWS, rng)
+    themes, paired = reference.profiles.columns, np.flatnonzero(partners >= 0)
+    pairs: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    if "theta" in ours and "theta" in theirs:
+        for n, k in enumerate(label_positions(reference)[others]):
+            if k >= 0 and partners[k] >= 0:
+                name = f"theta[{fit.labels.index[rows[n]]}, {themes[k]}]"
+                pairs[name] = ours["theta"][:, n, partners[k]], theirs["theta"][:, n, k]
+
+    epochs = reference.profiles.index
+    axes = {
+        "theme": (partners[paired], paired, themes[paired]),
+        "epoch": (shared_rows(epochs, fit.profiles.index)[1], np.arange(len(epochs)), epochs),
+    }
+    for site in sorted(ours.keys() & theirs.keys()):
+        dims, other_dims = (dims_of(held, site) for held in helds)
+        if dims is not None and dims == other_dims and "gene" not in dims:
+            pairs |= _elements(site, ours, theirs, [axes[dim] for dim in dims])
+
+    chains = np.array(list(pairs.values())).reshape(len(pairs), 2, _DRAWS).transpose(1, 2, 0)
+    columns = {}
+    for side, draws in zip(("fit", "reference"), chains, strict=True):
+        lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
+        moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
+        columns |= {f"{side}_{k}": v for k, v in dict(moments, lower=lower, upper=upper).items()}
+    return pd.DataFrame(columns | {"r_hat": arviz_compat.r_hat(chains)}, list(pairs))
+
+
+def _elements(
+    site: str, ours: Values, theirs: Values, axes: list[tuple[np.ndarray, np.ndarray, pd.Index]]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Both fits' draws of each element. An axis is its positions in each fit, and its labels."""
+    pairs = {}
+    for index in np.ndindex(*(len(axis[0]) for axis in axes)):
+        a, b, labels = ([axis[i][j] for axis, j in zip(axes, index, strict=True)] for i in range(3))
+        name = f"{site}[{', '.join(map(str, labels))}]" if labels else site
+        pairs[name] = ours[site][:, *a], theirs[site][:, *b]
+    return pairs
+
+
+def pareto_k(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """The tail shape of p(y_n, θ_n) / q(θ_n) under q, with z summed out, for each gene."""
+    genes = Genes(Held(fit), rows)
+    if fit.method == "exact" or fit.concentration is None or genes.alpha is None:
+        return np.full(len(rows), np.nan)
+    nu, table = fit.concentration.to_numpy()[rows], genes.table()
+    log_weights = np.empty((len(rows), _DRAWS))
+    for n, seen in enumerate(genes.cells.seen > 0):
+        log_theta = draw_log_dirichlet(nu[n], _DRAWS, n)
+        counts = logsumexp(log_theta[:, None] + table[n, seen], axis=-1).sum(axis=1)
+        log_weights[n] = counts + log_theta @ (genes.alpha[n] - nu[n])  # up to a constant
+    return arviz_compat.pareto_k(log_weights)

@@ -1,0 +1,193 @@
+"""`check_predictive`: could the fitted model have produced these counts?"""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import check_integer
+from ..inference.held import Held
+from ..inference.result import Fit
+from ..models.emissions import NegativeBinomial, Poisson
+from ..models.scope import isolated
+from .genes import Genes, sample_rows
+from .posterior import draw_counts, draw_prior, new_seed
+from .statistics import Statistics
+
+#: A statistic passes within this many standard deviations of its replicates, and this factor more.
+DEVIATIONS = 3.0
+TOLERANCE = 1.25
+#: The share of zeros may also be off by this much, since a factor on a tiny share means nothing.
+ZERO_SLACK = 0.005
+
+_MAX_CELLS = 120_000
+# A gene is redrawn, up to this many times, until its total is this near the observed one.
+_TRIES, _NEAR = 8, 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """The counts against tables drawn from a fit. Print it for the verdict and the table.
+
+    Attributes:
+        passed: whether every statistic is within its limits at every epoch.
+        verdict: the result, in a sentence.
+        advice: what to try; empty if the check passed.
+        table: a row for each `statistic` and `epoch`: its `observed` value, the mean of the drawn
+            tables (`expected`), the limits `lower` and `upper`, and `passed`.
+        n_genes: the genes used, which are a random sample of a large table.
+    """
+
+    passed: bool
+    verdict: str
+    advice: str
+    table: pd.DataFrame
+    n_genes: int
+
+    def _lines(self) -> list[str]:
+        return [line for line in (self.verdict, self.advice) if line]
+
+    def _shown(self) -> pd.DataFrame:
+        numbers = self.table[["observed", "expected", "lower", "upper"]].map("{:.4g}".format)
+        passed = self.table["passed"].map({True: "yes", False: "NO"})
+        return self.table.assign(**numbers, passed=passed)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines(), self._shown().to_string(index=False)])
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(map(html.escape, self._lines()))
+        return f"<div><p>{lines}</p>{self._shown().to_html(index=False)}</div>"
+
+
+def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> PredictiveCheck:
+    """Check the counts, epoch by epoch, against tables drawn from the fitted model.
+
+    Each drawn gene gets a new θ and z from their prior, since its fitted themes would flatter any
+    model. It keeps its observed total, from which ω_n came. The statistics are:
+
+    - `variance_to_mean`: the paper's ratio, across genes.
+    - `replicate_spread`: the scatter between an epoch's libraries, where it has several.
+    - `theme_spread`: the scatter of genes about the themes that suit them.
+    - `zeros`: the share of counts that are 0.
+    - `extremes`: the 99.5th percentile of a count over its gene's mean.
+
+    Args:
+        n_draws: the tables drawn.
+        seed: fixes them, and the sample of genes that stands in for a large table.
+    """
+    check_integer("n_draws", n_draws, 10)
+    rng, held = np.random.default_rng(check_integer("seed", seed, 0)), Held(fit)
+    useful = np.flatnonzero(held.cells.seen.any(axis=1))
+    most = max(_MAX_CELLS // held.cells.y[..., 0].size, 500)
+    genes = Genes(held, useful[sample_rows(fit.labels.index[useful], most, seed)])
+    statistics = Statistics(genes)
+    observed = statistics(genes.cells.y)
+    assignments = draw_prior(genes, n_draws, rng, new_genes=True)["z"]
+    with isolated(new_seed(rng)):
+        drawn = [statistics(_replicate(genes, statistics, z)) for z in assignments]
+
+    # ω takes one of a gene's degrees of freedom, so a fit understates the spread by this factor.
+    n_libraries = len(fit.data.epochs)
+    shrinkage = n_libraries / (n_libraries - 1) if statistics.scaled and n_libraries > 1 else 1.0
+    parts = []
+    for name, value in observed.items():
+        draws = np.array([one[name] for one in drawn])
+        expected, margin = draws.mean(axis=0), DEVIATIONS * draws.std(axis=0, ddof=1)
+        slack = max(ZERO_SLACK, 2 / len(genes.rows)) if name == "zeros" else 0.0
+        lower = np.maximum((expected - margin) / TOLERANCE - slack, 0.0)
+        upper = (expected + margin) * TOLERANCE + slack
+        upper *= shrinkage if name.endswith("spread") else 1.0
+        columns = {"observed": value, "expected": expected, "lower": lower, "upper": upper}
+        passed = (lower <= value) & (value <= upper)
+        rows = {"statistic": name, "epoch": fit.profiles.index, **columns, "passed": passed}
+        parts.append(pd.DataFrame(rows)[np.isfinite(value)])
+    table = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    failed = table[~table["passed"]]
+    return PredictiveCheck(
+        failed.empty, _verdict(table, failed), _advice(fit, failed), table, len(genes.rows)
+    )
+
+
+def _replicate(genes: Genes, statistics: Statistics, z: np.ndarray) -> np.ndarray:
+    """Counts for these themes, with each gene's total near its observed one if ω came from that."""
+    if not statistics.scaled:
+        return draw_counts(genes, {"z": z})
+    totals = genes.cells.y.sum(axis=(0, 1))
+    rates = np.take_along_axis(genes.likelihood.mu, z.T, axis=1)
+    values = {"z": z, "omega": totals / (statistics.depth * rates).sum(axis=0)}
+    y, error = np.empty_like(genes.cells.y), np.full(len(z), np.inf)
+    rows = np.arange(len(z))
+    for _ in range(_TRIES):
+        counts = draw_counts(genes, values, rows)
+        miss = np.abs(counts.sum(axis=(0, 1)) - totals[rows])
+        better = miss < error[rows]
+        y[..., rows[better]], error[rows[better]] = counts[..., better], miss[better]
+        if not len(rows := np.flatnonzero(error > _NEAR * totals)):
+            break
+    return y
+
+
+def _verdict(table: pd.DataFrame, failed: pd.DataFrame) -> str:
+    if failed.empty:
+        return f"The model fits these counts: all {len(table)} statistics are within their limits."
+    epochs = table["statistic"].value_counts()
+    findings = []
+    for name, rows in failed.groupby("statistic", sort=False):
+        high = rows["observed"] > rows["upper"]
+        side = "too high" if high.all() else "off" if high.any() else "too low"
+        words = "the share of zeros" if name == "zeros" else _WORDS[str(name)]
+        findings.append(f"{words} is {side} at {len(rows)} of {epochs[name]} epochs")
+    return f"The model does not fit these counts: {'; '.join(findings)}."
+
+
+_WORDS = {
+    "variance_to_mean": "the variance-to-mean ratio",
+    "replicate_spread": "the spread between replicates",
+    "theme_spread": "the spread about the themes",
+    "extremes": "the size of the extremes",
+}
+
+
+def _advice(fit: Fit, failed: pd.DataFrame) -> str:
+    above = failed["observed"] > failed["upper"]
+    high, low = set(failed["statistic"][above]), set(failed["statistic"][~above])
+    emission, advice = fit.model.emission, []
+    if not failed.empty and not fit.converged:
+        advice.append("The fit did not converge; raise max_iter (--max-iter) first.")
+    if isinstance(emission, Poisson) and high & {"replicate_spread", "theme_spread"}:
+        cure = "The counts are overdispersed. Use the negative binomial: DiNB, or --emission nb."
+        return " ".join([*advice, cure])
+    if "replicate_spread" in high:
+        shared = isinstance(emission, NegativeBinomial) and emission.dispersion != "gene"
+        advice.append(
+            "Replicates differ more than the model allows. Look for a mislabelled library or a "
+            "batch effect" + (", or try DiNB(dispersion='gene')." if shared else ".")
+        )
+    if "replicate_spread" in low and isinstance(emission, Poisson):
+        advice.append("Replicates agree better than sampling allows; look for a copied library.")
+    elif "replicate_spread" in low:
+        advice.append(
+            "Replicates agree better than the model expects, so its dispersion is covering for "
+            "shapes that the themes miss. Try more themes (--themes)."
+        )
+    elif (high | low) & {"theme_spread", "extremes"}:
+        advice.append("The themes miss how some genes vary. Try more themes (--themes).")
+    if "zeros" in high:
+        advice.append(
+            "There are more zeros than the model makes. Filter out genes with low counts "
+            "(--min-count), mark dropouts as missing, or use a zero-inflated Emission."
+        )
+    if "zeros" in low:
+        advice.append("There are fewer zeros than the model makes; was a pseudocount added?")
+    if "variance_to_mean" in high | low:
+        advice.append(
+            "Genes differ in level more than the basic flavor's themes do; try the normalized one."
+            if fit.model.flavor == "basic"
+            else "The most abundant genes, which set the variance-to-mean ratio, behave unlike "
+            "the rest; look at their memberships."
+        )
+    return " ".join(advice)

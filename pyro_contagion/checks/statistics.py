@@ -1,0 +1,78 @@
+"""The statistics of the predictive check. None reads a gene's fitted θ or z."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .genes import Genes
+
+#: The χ² that an epoch must save before it is measured from a theme other than its gene's best.
+_STRAY = 4.0
+_EXTREME = 0.995
+
+
+class Statistics:
+    """Maps a table, as epochs x replicates x genes, to each statistic by epoch (NaN if undefined).
+
+    Attributes:
+        scaled: whether ω_n came from the gene's counts. If so, it is estimated anew from every
+            table, which treats observed and drawn counts alike.
+        depth: the sum of the size factors of each gene's observed cells, epochs x genes.
+    """
+
+    def __init__(self, genes: Genes) -> None:
+        sites = genes.held.sites
+        self.scaled = sites.design.scaled and "omega" not in sites.fixed
+        self.observed = genes.cells.x > 0
+        self.sizes = self.observed * sites.design.panel.size_factors[..., None]
+        self.depth = self.sizes.sum(axis=1)
+        self.omega = genes.fit.omega.to_numpy()[genes.rows]
+        # An epoch's mean count under each theme at ω = 1, as themes x epochs x genes.
+        self.means = genes.likelihood.mu.T[..., None] * self.depth
+
+    def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rates = y / self.sizes
+            return {
+                "variance_to_mean": self._variance_to_mean(rates),
+                "replicate_spread": self._replicate_spread(y),
+                "theme_spread": self._theme_spread(y.sum(axis=1)),
+                "zeros": _mean(y == 0, self.observed, (1, 2)),
+                "extremes": self._extremes(y, rates),
+            }
+
+    def _variance_to_mean(self, rates: np.ndarray) -> np.ndarray:
+        mean = _mean(rates, self.observed, (1, 2))
+        variance = _mean((rates - mean[:, None, None]) ** 2, self.observed, (1, 2))
+        return np.where(mean == 0, 0.0, variance / mean)
+
+    def _replicate_spread(self, y: np.ndarray) -> np.ndarray:
+        """Pearson's χ² between an epoch's libraries, given their sum, for a degree of freedom."""
+        fitted = self.sizes * (y.sum(axis=1) / self.depth)[:, None]
+        chi_square = np.where(fitted > 0, (y - fitted) ** 2 / fitted, 0.0).sum(axis=1)
+        freedom = self.observed.sum(axis=1) - 1
+        return _typical(chi_square / freedom, freedom > 0)
+
+    def _theme_spread(self, y: np.ndarray) -> np.ndarray:
+        """Pearson's χ² of each epoch's sum from the gene's best theme, or from a far nearer one."""
+        omega = y.sum(axis=0) / self.means.sum(axis=1, keepdims=True) if self.scaled else self.omega
+        fitted = omega * self.means
+        chi_square = (y - fitted) ** 2 / np.maximum(fitted, 1e-12)
+        chi_square = np.minimum(chi_square, chi_square.min(axis=0) + _STRAY)
+        best = chi_square.sum(axis=1).argmin(axis=0)
+        return _typical(chi_square[best, :, np.arange(len(best))].T, self.depth > 0)
+
+    def _extremes(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        level = y.sum(axis=(0, 1)) / self.depth.sum(axis=0)
+        folds = np.where(level > 0, rates / level, 0.0)
+        epochs = (fold[seen] for fold, seen in zip(folds, self.observed, strict=True))
+        return np.array([np.quantile(fold, _EXTREME) if len(fold) else np.nan for fold in epochs])
+
+
+def _mean(values: np.ndarray, mask: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    return np.where(mask, values, 0.0).sum(axis=axis) / mask.sum(axis=axis)
+
+
+def _typical(chi_square: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """A mean over genes on the scale of log(1 + χ²), so that the largest genes don't decide it."""
+    return np.expm1(_mean(np.log1p(chi_square), mask, 1))
