@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -26,6 +27,7 @@ FORMAT_VERSION = 1
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 _MAX_VALUES = limits.MAX_GENES * limits.MAX_THEMES
 
 
@@ -47,17 +49,23 @@ def write(
     dataset = xr.Dataset(
         stored,
         {name: _coordinate(index) for name, index in coordinates.items()},
-        {"format": FORMAT, "format_version": FORMAT_VERSION, **attributes},
+        {"format": np.bytes_(FORMAT), "format_version": FORMAT_VERSION, **attributes},
     )
-    checked = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
-    encoding = {
-        name: {"_FillValue": None, **(checked if dataset[name].ndim else {})} for name in stored
-    }
+    encoding: dict[str, dict[str, Any]] = {}
+    for name in stored:
+        variable = dataset[name]
+        variable.attrs["crc32"] = _checksum(variable.to_numpy())
+        encoding[name] = {"_FillValue": None, **(_COMPRESSED if variable.nbytes > 4096 else {})}
     # Through memory, because HDF5 can crash the process when it meets a full disk.
     buffer = io.BytesIO()
     dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
     with atomic(path) as temporary:
         temporary.write_bytes(buffer.getbuffer())
+
+
+def _checksum(array: np.ndarray) -> int:
+    """HDF5's own checksums miss damage to the index that says where an array is."""
+    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
 
 
 def _coordinate(index: pd.Index) -> np.ndarray:
@@ -87,7 +95,10 @@ class Contents:
             raise ValueError(f"{name} is not an array of numbers held in the file")
         if stored.size > _MAX_VALUES:
             raise ValueError(f"{name} has {stored.size:,} values")
-        return np.asarray(stored[...])
+        array = np.asarray(stored[...])
+        if _checksum(array) != stored.attrs["crc32"]:
+            raise ValueError(f"{name} doesn't match its checksum")
+        return array
 
 
 @contextmanager
