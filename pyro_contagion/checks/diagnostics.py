@@ -44,7 +44,7 @@ def side_by_side(fit: Fit, reference: Fit, n_genes: int) -> pd.DataFrame:
             pairs |= _elements(site, ours, theirs, [axes[dim] for dim in dims])
 
     chains = np.array(list(pairs.values())).reshape(len(pairs), 2, _DRAWS).transpose(1, 2, 0)
-    columns = {}
+    columns: Values = {}
     for side, draws in zip(("fit", "reference"), chains, strict=True):
         lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
         moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}

@@ -66,7 +66,7 @@ def to_arviz(
     Returns:
         An `arviz.InferenceData` under ArviZ 0.23, and an `xarray.DataTree` under 1.x.
     """
-    fits = list(fit) if isinstance(fit, list | tuple) else [fit]
+    fits: list[Any] = list(fit) if isinstance(fit, list | tuple) else [fit]
     if not fits:
         raise InputError("to_arviz needs at least one fit.")
     n_draws, seed = check_integer("n_draws", n_draws), check_integer("seed", seed, 0)
@@ -243,7 +243,9 @@ def _description(fit: Fit) -> tuple[Any, ...]:
 def _read_groups(groups: str | Iterable[str] | None, held: Held) -> list[str]:
     if groups is None:
         return [group for group in GROUPS if group != "log_likelihood" or has_marginal(held)]
-    given = list(groups) if np.iterable(groups) and not isinstance(groups, str) else [groups]
+    given: list[Any] = (
+        list(groups) if np.iterable(groups) and not isinstance(groups, str) else [groups]
+    )
     for group in given or [None]:
         check_choice("Each of groups", group, GROUPS)
     return [group for group in GROUPS if group in given]

@@ -20,12 +20,21 @@ from .statistics import Statistics
 #: A statistic passes within this many standard deviations of its replicates, and this factor more.
 DEVIATIONS = 3.0
 TOLERANCE = 1.25
+#: `theme_spread` gets less room above: themes absorb most overdispersion, and little is left.
+THEME_TOLERANCE = 1.1
 #: The share of zeros may also be off by this much, since a factor on a tiny share means nothing.
 ZERO_SLACK = 0.005
 
 _MAX_CELLS = 120_000
 # A gene is redrawn, up to this many times, until its total is this near the observed one.
 _TRIES, _NEAR = 8, 0.1
+_WORDS = {
+    "variance_to_mean": "the variance-to-mean ratio",
+    "replicate_spread": "the spread between replicates",
+    "theme_spread": "the spread about the themes",
+    "zeros": "the share of zeros",
+    "extremes": "the size of the extremes",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +47,7 @@ class PredictiveCheck:
         advice: what to try; empty if the check passed.
         table: a row for each `statistic` and `epoch`: its `observed` value, the mean of the drawn
             tables (`expected`), the limits `lower` and `upper`, and `passed`.
+            `theme_spread` has one row, whose epoch is "all".
         n_genes: the genes used, which are a random sample of a large table.
     """
 
@@ -71,7 +81,7 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
 
     - `variance_to_mean`: the paper's ratio, across genes.
     - `replicate_spread`: the scatter between an epoch's libraries, where it has several.
-    - `theme_spread`: the scatter of genes about the themes that suit them.
+    - `theme_spread`: the scatter of abundant genes about the themes that suit them.
     - `zeros`: the share of counts that are 0.
     - `extremes`: the 99.5th percentile of a count over its gene's mean.
 
@@ -90,26 +100,34 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     with isolated(new_seed(rng)):
         drawn = [statistics(_replicate(genes, statistics, z)) for z in assignments]
 
-    # ω takes one of a gene's degrees of freedom, so a fit understates the spread by this factor.
-    n_libraries = len(fit.data.epochs)
-    shrinkage = n_libraries / (n_libraries - 1) if statistics.scaled and n_libraries > 1 else 1.0
     parts = []
     for name, value in observed.items():
         draws = np.array([one[name] for one in drawn])
         expected, margin = draws.mean(axis=0), DEVIATIONS * draws.std(axis=0, ddof=1)
         slack = max(ZERO_SLACK, 2 / len(genes.rows)) if name == "zeros" else 0.0
         lower = np.maximum((expected - margin) / TOLERANCE - slack, 0.0)
-        upper = (expected + margin) * TOLERANCE + slack
-        upper *= shrinkage if name.endswith("spread") else 1.0
+        upper = (expected + margin) * _room_above(name, fit, statistics.scaled) + slack
         columns = {"observed": value, "expected": expected, "lower": lower, "upper": upper}
         passed = (lower <= value) & (value <= upper)
-        rows = {"statistic": name, "epoch": fit.profiles.index, **columns, "passed": passed}
+        epochs = ["all"] if name == "theme_spread" else fit.profiles.index.astype(object)
+        rows = {"statistic": name, "epoch": epochs, **columns, "passed": passed}
         parts.append(pd.DataFrame(rows)[np.isfinite(value)])
     table = pd.concat([part for part in parts if len(part)], ignore_index=True)
     failed = table[~table["passed"]]
     return PredictiveCheck(
         failed.empty, _verdict(table, failed), _advice(fit, failed), table, len(genes.rows)
     )
+
+
+def _room_above(name: str, fit: Fit, scaled: bool) -> float:
+    """The factor by which a statistic may exceed its replicates."""
+    n_libraries, shrinkage = len(fit.data.epochs), 1.0
+    if scaled and not isinstance(fit.model.emission, Poisson):
+        # ω takes one of a gene's degrees of freedom, so a fitted dispersion is this much too low.
+        shrinkage = n_libraries / (n_libraries - 1)
+    if name == "theme_spread":
+        return max(THEME_TOLERANCE, shrinkage)
+    return TOLERANCE * shrinkage if name == "replicate_spread" else TOLERANCE
 
 
 def _replicate(genes: Genes, statistics: Statistics, z: np.ndarray) -> np.ndarray:
@@ -133,23 +151,15 @@ def _replicate(genes: Genes, statistics: Statistics, z: np.ndarray) -> np.ndarra
 
 def _verdict(table: pd.DataFrame, failed: pd.DataFrame) -> str:
     if failed.empty:
-        return f"The model fits these counts: all {len(table)} statistics are within their limits."
+        return f"The model passes the predictive check: all {len(table)} statistics are within their limits."
     epochs = table["statistic"].value_counts()
     findings = []
     for name, rows in failed.groupby("statistic", sort=False):
         high = rows["observed"] > rows["upper"]
         side = "too high" if high.all() else "off" if high.any() else "too low"
-        words = "the share of zeros" if name == "zeros" else _WORDS[str(name)]
-        findings.append(f"{words} is {side} at {len(rows)} of {epochs[name]} epochs")
-    return f"The model does not fit these counts: {'; '.join(findings)}."
-
-
-_WORDS = {
-    "variance_to_mean": "the variance-to-mean ratio",
-    "replicate_spread": "the spread between replicates",
-    "theme_spread": "the spread about the themes",
-    "extremes": "the size of the extremes",
-}
+        where = "" if name == "theme_spread" else f" at {len(rows)} of {epochs[name]} epochs"
+        findings.append(f"{_WORDS[str(name)]} is {side}{where}")
+    return f"The model fails the predictive check: {'; '.join(findings)}."
 
 
 def _advice(fit: Fit, failed: pd.DataFrame) -> str:

@@ -7,12 +7,15 @@ import numpy as np
 from .genes import Genes
 
 #: The χ² that an epoch must save before it is measured from a theme other than its gene's best.
-_STRAY = 4.0
+_STRAY = 5.0
+_REFITS = 3
 _EXTREME = 0.995
 
 
 class Statistics:
     """Maps a table, as epochs x replicates x genes, to each statistic by epoch (NaN if undefined).
+
+    `theme_spread` has one value for all epochs. It is too noisy to have power at each.
 
     Attributes:
         scaled: whether ω_n came from the gene's counts. If so, it is estimated anew from every
@@ -26,9 +29,10 @@ class Statistics:
         self.observed = genes.cells.x > 0
         self.sizes = self.observed * sites.design.panel.size_factors[..., None]
         self.depth = self.sizes.sum(axis=1)
-        self.omega = genes.fit.omega.to_numpy()[genes.rows]
-        # An epoch's mean count under each theme at ω = 1, as themes x epochs x genes.
-        self.means = genes.likelihood.mu.T[..., None] * self.depth
+        omega = genes.fit.omega.to_numpy()[genes.rows]
+        # Low counts hide overdispersion, and themes can be told apart only at high ones.
+        self.abundant = np.flatnonzero(omega >= np.median(omega))
+        self.omega, self.mu = omega[self.abundant], genes.likelihood.mu
 
     def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -36,7 +40,7 @@ class Statistics:
             return {
                 "variance_to_mean": self._variance_to_mean(rates),
                 "replicate_spread": self._replicate_spread(y),
-                "theme_spread": self._theme_spread(y.sum(axis=1)),
+                "theme_spread": self._theme_spread(y[..., self.abundant].sum(axis=1)),
                 "zeros": _mean(y == 0, self.observed, (1, 2)),
                 "extremes": self._extremes(y, rates),
             }
@@ -51,16 +55,31 @@ class Statistics:
         fitted = self.sizes * (y.sum(axis=1) / self.depth)[:, None]
         chi_square = np.where(fitted > 0, (y - fitted) ** 2 / fitted, 0.0).sum(axis=1)
         freedom = self.observed.sum(axis=1) - 1
-        return _typical(chi_square / freedom, freedom > 0)
+        # A mean on the scale of log(1 + χ²), so that the largest genes don't decide it.
+        return np.expm1(_mean(np.log1p(chi_square / freedom), freedom > 0, 1))
 
     def _theme_spread(self, y: np.ndarray) -> np.ndarray:
-        """Pearson's χ² of each epoch's sum from the gene's best theme, or from a far nearer one."""
-        omega = y.sum(axis=0) / self.means.sum(axis=1, keepdims=True) if self.scaled else self.omega
-        fitted = omega * self.means
-        chi_square = (y - fitted) ** 2 / np.maximum(fitted, 1e-12)
-        chi_square = np.minimum(chi_square, chi_square.min(axis=0) + _STRAY)
-        best = chi_square.sum(axis=1).argmin(axis=0)
-        return _typical(chi_square[best, :, np.arange(len(best))].T, self.depth > 0)
+        """The mean χ² of an epoch's sum from the gene's best theme, or from a far nearer one.
+
+        ω is fitted along with the themes. Taken from the total alone, its error in a gene that
+        mixes themes would drown the sampling noise that this statistic is after.
+        """
+        depth = self.depth[:, self.abundant]
+        means = self.mu.T[..., None] * depth  # at ω = 1, as themes x epochs x genes
+
+        def omega(rates: np.ndarray) -> np.ndarray:
+            return y.sum(axis=0) / rates.sum(axis=-2, keepdims=True) if self.scaled else self.omega
+
+        def chi_square(fitted: np.ndarray) -> np.ndarray:
+            return (y - fitted) ** 2 / np.maximum(fitted, 1e-12)
+
+        best = np.log1p(chi_square(omega(means) * means)).sum(axis=1).argmin(axis=0)
+        penalty = _STRAY * (np.arange(len(means))[:, None, None] != best)
+        rates = np.take_along_axis(means, best[None, None], axis=0)
+        for _ in range(_REFITS):
+            z = (chi_square(omega(rates) * means) + penalty).argmin(axis=0)
+            rates = np.take_along_axis(means, z[None], axis=0)
+        return _mean(chi_square(omega(rates) * rates), depth[None] > 0, (1, 2))
 
     def _extremes(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
         level = y.sum(axis=(0, 1)) / self.depth.sum(axis=0)
@@ -71,8 +90,3 @@ class Statistics:
 
 def _mean(values: np.ndarray, mask: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     return np.where(mask, values, 0.0).sum(axis=axis) / mask.sum(axis=axis)
-
-
-def _typical(chi_square: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """A mean over genes on the scale of log(1 + χ²), so that the largest genes don't decide it."""
-    return np.expm1(_mean(np.log1p(chi_square), mask, 1))
