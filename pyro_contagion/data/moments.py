@@ -117,15 +117,14 @@ def _moments(
 
 
 def _between_replicates(y: np.ndarray, depth: np.ndarray) -> tuple[float, float] | None:
-    """Pearson's χ² a degree of freedom within each gene and epoch, and its standard error."""
+    """Pearson's χ² a degree of freedom within genes and epochs, and its error under Poisson."""
     totals = y.sum(axis=1, keepdims=True)
     expected = totals * depth / np.maximum(depth.sum(axis=1, keepdims=True), 1e-300)
-    chi_squared = ((y - expected) ** 2 / np.maximum(expected, 1e-300)).sum(axis=(0, 1))
-    freedom = np.maximum((expected > 0).sum(axis=1) - 1, 0).sum(axis=0)
-    if not freedom.any():
+    chi_squared = ((y - expected) ** 2 / np.maximum(expected, 1e-300)).sum()
+    freedom = np.maximum((expected > 0).sum(axis=1) - 1, 0).sum()
+    if not freedom:
         return None
-    ratio = chi_squared.sum() / freedom.sum()
-    return float(ratio), float(np.linalg.norm(chi_squared - ratio * freedom) / freedom.sum())
+    return float(chi_squared / freedom), float(np.sqrt(2 / freedom))
 
 
 def _advise(table: pd.DataFrame, replicates: tuple[float, float] | None) -> tuple[str, str]:

@@ -1,0 +1,77 @@
+"""A gene's likelihood given its total, which is what the independence model's likelihood is.
+
+Plugging in ω_n uses the gene's total twice, and so rewards spare themes that only predict it.
+Under either emission, counts are Poisson given rates that scale with ω. For any such model
+∫ p(total = N | ω) dω / ω = 1 / N, so
+
+    p(y | N) = N ∫ p(y | ω) d log ω
+
+sums to one over the ways to spread N counts over the libraries.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..data.counts import Counts
+from ..inference.evidence import log_likelihood
+from ..inference.held import Held
+from ..inference.likelihood import is_compiled
+from ..inference.result import Fit
+from ..models.model import MixedMembership
+
+# The grid in log ω: its step and reach in standard deviations of the integrand's narrowest peak,
+# and the least reach, which covers the peaks of other themes. Cutting it short only lowers a score.
+_STEP, _REACH, _LEAST_REACH, _MOST_STEPS = 1.25, 6.0, 0.4, 60
+_GENES_AT_ONCE = 1024
+
+
+def can_condition(model: MixedMembership) -> bool:
+    """Whether ω is each gene's free scale, in an emission for which the identity holds."""
+    return model.flavor != "basic" and "omega" not in model.priors and is_compiled(model.emission)
+
+
+def log_likelihood_given_totals(fit: Fit, data: Counts, seed: int = 0) -> np.ndarray:
+    """log p(y_n | Σ_j y_nj) for each gene of `data`, with θ, z and ω integrated out."""
+    totals = np.nansum(data.table.to_numpy(), axis=1)
+    scores, counted = np.zeros(len(totals)), np.flatnonzero(totals)
+    for first in range(0, len(counted), _GENES_AT_ONCE):
+        genes = counted[first : first + _GENES_AT_ONCE]
+        scores[genes] = np.log(totals[genes]) + _integrate(Held(fit, data.take(genes)), seed)
+    return scores
+
+
+def _integrate(held: Held, seed: int) -> np.ndarray:
+    """log ∫ p(y_n | ω) d log ω by the trapezoid rule, with a row of counts for each node."""
+    width = _precision(held) ** -0.5
+    step = np.minimum(_STEP * width, 0.7)
+    reach = np.maximum(_REACH * width, _LEAST_REACH)
+    half = np.minimum(np.ceil(reach / step), _MOST_STEPS).astype(int)
+    rows = np.repeat(np.arange(len(half)), 2 * half + 1)
+    firsts = np.searchsorted(rows, np.arange(len(half)))
+    offsets = (np.arange(len(rows)) - (firsts + half)[rows]) * step[rows]
+
+    design = held.sites.design
+    omega = design.omega * design.reference / held.fit.estimates.get("reference", design.reference)
+    nodes = replace(
+        held.fit,
+        data=held.data._replace(table=held.data.table.iloc[rows].reset_index(drop=True)),
+        omega=pd.Series(omega[rows] * np.exp(offsets)),
+        gene_dispersion=None if held.likelihood.noise is None else pd.Series(np.ones(len(rows))),
+    )
+    values = log_likelihood(nodes, n_particles=16, seed=seed).to_numpy()
+    return np.logaddexp.reduceat(values, firsts) + np.log(step)
+
+
+def _precision(held: Held) -> np.ndarray:
+    """Each gene's information about log ω, under the least noisy theme of each epoch."""
+    y = held.cells.y
+    if "kappa" not in held.likelihood.parameters:
+        return y.sum(axis=(0, 1))
+    kappa = held.likelihood.parameters["kappa"].max(axis=1)[:, None, None]
+    if held.likelihood.noise is not None:
+        kappa = kappa * np.exp(2.0)  # a quiet gene, two prior standard deviations out
+    return (y * kappa / (y + kappa)).sum(axis=(0, 1))
