@@ -65,12 +65,18 @@ class NaturalGradient(PyroOptim):
                 param -= self.rate * (param.grad / (4 * covered)).clamp(-0.5, 0.5)
 
     def _alpha_step(self, log_alpha: Tensor) -> Tensor:
-        """The gradient in log α is a gain less a cost, and the larger of the two is its scale."""
+        """The gradient in log α is a gain less a cost, and the larger is the curvature's diagonal.
+
+        Σ α has far less curvature than that, which a term of rank one corrects.
+        """
         assert log_alpha.grad is not None
+        gradient = -log_alpha.grad
         alpha = log_alpha.detach().exp() * self.sites.n_themes / len(log_alpha)
-        n_seen = torch.as_tensor(self.sites.design.cells.seen.sum(axis=1))
-        cost = alpha * ((alpha.sum() + n_seen).digamma() - alpha.sum().digamma()).sum()
-        return -log_alpha.grad / (cost + (-log_alpha.grad).clamp(min=0) + _DAMPING)
+        total, n_seen = alpha.sum(), torch.as_tensor(self.sites.design.cells.seen.sum(axis=1))
+        cost = alpha * ((total + n_seen).digamma() - total.digamma()).sum()
+        relief = (total.polygamma(1) - (total + n_seen).polygamma(1)).sum()
+        fisher = (cost + gradient.clamp(min=0) + _DAMPING).diag() - relief * alpha.outer(alpha)
+        return torch.linalg.solve(fisher, gradient).clamp(-1.0, 1.0)
 
     def _theme_steps(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
         with MeanField(self.sites, centred=True), pyro.poutine.trace() as tracer:
