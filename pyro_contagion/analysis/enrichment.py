@@ -1,0 +1,237 @@
+"""`enrich`: which gene sets are over-represented in each theme?"""
+
+from __future__ import annotations
+
+import html
+import os
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from ..checks.alignment import Themed, label_positions
+from ..errors import FitWarning, InputError, check_integer, listing
+from .gene_sets import as_gene_sets, read_gmt
+
+__all__ = ["Enrichment", "enrich", "read_gmt"]
+
+#: Few ids match when they are less than this share of the fitted genes and of the sets' ids.
+FEW = 0.25
+
+_LEVELS = 20  # the weighted test rounds memberships to this many steps
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Enrichment:
+    """Every gene set tested in every theme. Print it for each theme's best sets.
+
+    Attributes:
+        table: a row for each `theme` and `gene_set`, by theme and then by `p_value`. `set_size`
+            counts the set's fitted genes, `theme_size` the theme's, and `overlap` those in both;
+            when weighted, the last two are sums of memberships. `fold` is `overlap` over
+            `expected`, `odds_ratio` has 0.5 added to each cell, and `fdr` is Benjamini and
+            Hochberg's, over the whole table.
+        notes: sentences on how many ids matched, and on sets that were left out.
+        n_genes: the background: the fitted genes that have a label.
+        n_matched: those of them that are in some set.
+        weighted: whether genes counted by their memberships.
+    """
+
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+    n_genes: int
+    n_matched: int
+    weighted: bool
+
+    def top(self, n: int = 3, *, max_fdr: float = 0.05, min_fold: float = 1.5) -> pd.DataFrame:
+        """Each theme's `n` most significant rows, of those within `max_fdr` and `min_fold`."""
+        table = self.table
+        found = table[(table["fdr"] <= max_fdr) & (table["fold"] >= min_fold)]
+        return found.groupby("theme", sort=False).head(check_integer("n", n))
+
+    def _shown(self) -> pd.DataFrame:
+        top = self.top()
+        named = ["description"] if top["description"].any() else []
+        return top[["theme", "gene_set", *named, "overlap", "set_size", "fold", "fdr"]]
+
+    def _lines(self) -> list[str]:
+        none = "No set is enriched 1.5-fold in any theme at an FDR of 0.05."
+        return [*self.notes, *([none] if self.top().empty else [])]
+
+    def __repr__(self) -> str:
+        shown = self._shown()
+        table = shown.to_string(index=False, float_format="{:.3g}".format, max_colwidth=45)
+        return "\n".join([*self._lines(), *([table] if len(shown) else [])])
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(map(html.escape, self._lines()))
+        table = self._shown().to_html(index=False, float_format="{:.3g}".format)
+        return f"<div><p>{lines}</p>{table}</div>"
+
+
+def enrich(
+    fit: Themed,
+    gene_sets: str | os.PathLike[str] | Mapping[str, Iterable[str]],
+    *,
+    weighted: bool = False,
+    min_membership: float = 0.0,
+    min_size: int = 5,
+    max_size: int | None = None,
+) -> Enrichment:
+    """Test each gene set for over-representation in each theme, against the fitted genes.
+
+    By default a theme's genes are those it labels, and the test is the one-sided hypergeometric.
+
+    Args:
+        fit: a fit or a baseline.
+        gene_sets: a GMT file, plain or compressed, or a mapping from names to gene ids.
+        weighted: count gene n in every theme k by E[θ_nk]. The p-value is then the chance that
+            as many genes, drawn at random with replacement, have at least that sum.
+        min_membership: a gene counts for a theme only from this membership up. It stays in the
+            background.
+        min_size, max_size: test only sets with this many fitted genes.
+
+    Warns:
+        FitWarning: if few ids match.
+    """
+    weights, genes = _weights(fit, weighted, min_membership)
+    check_integer("min_size", min_size)
+    if max_size is not None:
+        check_integer("max_size", max_size, min_size)
+    members, descriptions = as_gene_sets(gene_sets)
+    incidence = _incidence(members, genes)
+    n_matched = len(np.unique(incidence.indices))
+    notes = _match_notes(genes, set().union(*members.values()), n_matched)
+
+    sizes = np.diff(incidence.indptr)
+    tested = np.flatnonzero((sizes >= min_size) & (sizes <= (max_size or len(genes))))
+    wanted = f"at least {min_size}" if max_size is None else f"{min_size} to {max_size}"
+    if not len(tested):
+        raise InputError(
+            f"No gene set has {wanted} fitted genes; the largest has {sizes.max()}. "
+            + " ".join(notes)
+        )
+    if len(notes) > 1:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
+    if len(tested) < len(sizes):
+        notes.append(
+            f"{len(tested):,} of {len(sizes):,} sets have {wanted} fitted genes and were tested."
+        )
+
+    names = np.array(list(members), object)[tested]
+    table = _test(incidence[tested], weights, weighted)
+    position = np.tile(np.arange(weights.shape[1]), len(names))
+    table.insert(0, "theme", fit.memberships.columns[position])
+    table.insert(1, "gene_set", np.repeat(names, weights.shape[1]))
+    table.insert(2, "description", table["gene_set"].map(descriptions).fillna(""))
+    order = np.lexsort((-table["fold"], table["p_value"], position))
+    table = table.iloc[order].reset_index(drop=True)
+    return Enrichment(table, tuple(notes), len(genes), n_matched, bool(weighted))
+
+
+def _weights(fit: Any, weighted: bool, least: float) -> tuple[np.ndarray, pd.Index]:
+    """How much each gene of the background counts for each theme, and those genes' ids."""
+    if not isinstance(getattr(fit, "memberships", None), pd.DataFrame):
+        raise InputError(f"Expected a fit or a baseline, not {type(fit).__name__}.")
+    if isinstance(least, bool) or not isinstance(least, Real) or not 0 <= float(least) <= 1:
+        raise InputError(f"min_membership must be between 0 and 1, not {least!r}.")
+    labels, genes = label_positions(fit), fit.memberships.index.astype(str)
+    keep = (labels >= 0) & ~genes.duplicated()
+    theta = fit.memberships.to_numpy(float)[keep]
+    weights = (theta if weighted else np.eye(theta.shape[1])[labels[keep]]) * (theta >= least)
+    if not weights.any():
+        raise InputError(
+            f"No gene has a membership of {least:g}; the largest is {theta.max():.3f}. "
+            "Lower min_membership."
+        )
+    return weights, genes[keep]
+
+
+def _incidence(members: Mapping[str, set[str]], genes: pd.Index) -> sparse.csr_array:
+    """Sets x genes, 1 where the set holds the gene."""
+    position = {gene: n for n, gene in enumerate(genes)}
+    rows = [sorted(position[gene] for gene in ids if gene in position) for ids in members.values()]
+    columns = np.array([n for row in rows for n in row], int)
+    ends = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array((np.ones(len(columns)), columns, ends), (len(rows), len(genes)))
+
+
+def _match_notes(genes: pd.Index, ids: set[str], n_matched: int) -> list[str]:
+    """One sentence if the ids match well, and more if they don't."""
+    notes = [f"{n_matched:,} of the {len(genes):,} fitted genes are in some gene set."]
+    if n_matched and n_matched >= FEW * min(len(genes), len(ids)):
+        return notes
+    notes.append(
+        f"{'Few' if n_matched else 'No'} ids match: the fit has ids such as "
+        f"{listing(genes[:3])}, and the sets have {listing(sorted(ids)[:3])}. Check that both "
+        "are of the same organism and use the same kind of id."
+    )
+    repairs = {
+        "if case were ignored": str.casefold,
+        "without version suffixes such as '.12'": lambda gene: re.sub(r"\.\d+$", "", gene),
+    }
+    for how, repair in repairs.items():
+        repaired = set(map(repair, ids))
+        if (gained := sum(repair(gene) in repaired for gene in genes)) > 2 * n_matched:
+            return [*notes, f"{gained:,} genes would match {how}."]
+    return notes
+
+
+def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> pd.DataFrame:
+    """The numeric columns, with a row for each set and, within it, each theme."""
+    n_genes, sizes, totals = len(weights), np.diff(incidence.indptr)[:, None], weights.sum(axis=0)
+    overlap, expected = incidence @ weights, sizes * totals / n_genes
+    if weighted:
+        p_values = np.column_stack([_weighted_tail(incidence, column) for column in weights.T])
+    else:
+        overlap, totals = overlap.astype(int), totals.astype(int)
+        p_values = _hypergeometric_tail(overlap, n_genes, totals, sizes)
+    outside = n_genes - sizes - totals + overlap
+    odds = (overlap + 0.5) * (outside + 0.5) / ((sizes - overlap + 0.5) * (totals - overlap + 0.5))
+    columns = {
+        "set_size": sizes,
+        "theme_size": totals,
+        "overlap": overlap,
+        "expected": expected,
+        "fold": overlap / np.where(expected > 0, expected, np.nan),
+        "odds_ratio": odds,
+        "p_value": p_values.clip(0, 1),
+    }
+    table = pd.DataFrame({k: np.broadcast_to(v, overlap.shape).ravel() for k, v in columns.items()})
+    return table.assign(fdr=stats.false_discovery_control(table["p_value"]))
+
+
+def _hypergeometric_tail(
+    overlap: np.ndarray, n_genes: int, totals: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """P(X >= overlap), as sets x themes. SciPy's tail is slow, and many tables are the same."""
+    cases = np.stack(np.broadcast_arrays(overlap, totals, sizes)).reshape(3, -1)
+    (found, total, size), back = np.unique(cases, axis=1, return_inverse=True)
+    return stats.hypergeom.sf(found - 1, n_genes, total, size)[back].reshape(overlap.shape)
+
+
+def _weighted_tail(incidence: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    """For each set, the chance that as many random genes weigh at least as much.
+
+    Memberships are too skewed for a normal tail, so the sum's distribution is built by
+    convolution, one gene at a time.
+    """
+    steps = np.rint(_LEVELS * weights / max(weights.max(), 1e-300)).astype(int)
+    one = np.bincount(steps) / len(steps)
+    sizes, sums = np.diff(incidence.indptr), (incidence @ steps).astype(int)
+    tails, chances, lowest, reached = np.empty(len(sizes)), np.ones(1), 0, 0
+    for size in np.unique(sizes):
+        for _ in range(size - reached):
+            chances = np.convolve(chances, one)
+            # Only the upper tail is needed to full precision.
+            first, last = np.argmax(chances > 1e-30), np.argmax(chances[::-1] > 1e-280)
+            chances, lowest = chances[first : len(chances) - last], lowest + int(first)
+        tail, reached, these = np.cumsum(chances[::-1])[::-1], size, sizes == size
+        tails[these] = tail[np.clip(sums[these] - lowest, 0, len(tail) - 1)]
+    return tails
