@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..baselines import evidence, independence
+from ..baselines import independence
+from ..baselines.totals import can_condition, log_likelihood_given_totals
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError, check_choice
 from ..inference.evidence import log_likelihood
@@ -17,7 +18,6 @@ from ..inference.fitting import fit
 from ..inference.maximize import refuse_other_priors
 from ..inference.options import Options
 from ..models.model import MixedMembership
-from .totals import can_condition, log_likelihood_given_totals
 
 #: Exact EM costs 3^T a gene. Up to here it takes about as long as CAVI, and predicts better.
 EXACT_EPOCHS = 10
@@ -58,8 +58,7 @@ def model_with(model: Any, n_themes: int, data: Counts) -> Any:
             f"With {n_themes} themes: {error} Where priors depend on the number of themes, pass a "
             "function from that number to the model."
         ) from None
-    by_gene = "theta" in sites.priors or np.ndim(sites.fixed.get("alpha")) == 2
-    if by_gene:
+    if "theta" in sites.priors or np.ndim(sites.fixed.get("alpha", 0.0)) == 2:
         raise InputError(
             "Held-out genes need one Dirichlet prior on theta for all genes, and this model has "
             "another prior on theta, or an α for each gene."
@@ -125,19 +124,15 @@ def fit_and_score(
         warnings.simplefilter("ignore", FitWarning)
         if is_independence(model):
             result = model(training, task.n_themes, seed, **options)
-            objective, scores = result.objective, evidence.log_likelihood(result, held_out, seed)
-            collapsed = False
+            objective, collapsed = result.objective, False
         else:
             result = fit(model, training, method, seed, **options)
             objective = result.history.iloc[-1]
             collapsed = any("collapsed" in message for message in result.warnings)
-            if can_condition(model):
-                scores = log_likelihood_given_totals(result, held_out, seed)
-            else:
-                scores = log_likelihood(result, held_out, seed=seed).to_numpy()
+    score: Callable = log_likelihood_given_totals if given_totals(model) else log_likelihood
     return {
         "objective": float(objective),
         "converged": bool(result.converged),
         "collapsed": collapsed,
-        "scores": scores.tolist(),
+        "scores": score(result, held_out, seed=seed).tolist(),
     }

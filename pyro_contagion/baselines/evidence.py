@@ -20,10 +20,10 @@ _TINY = 1e-300
 _STAGE = 0.25
 
 
-def log_likelihood(
+def log_evidence(
     result: Baseline, data: Counts, seed: int = 0, n_particles: int = 48
 ) -> np.ndarray:
-    """log p(y_n | Σ_j y_nj) for each gene of `data`, which has the fitted table's libraries.
+    """log p(y_n | Σ_j y_nj) for each gene of `data`, which has the fitted table's epochs.
 
     The estimate of p is unbiased, so its logarithm errs low.
     """

@@ -12,16 +12,20 @@ sums to one over the ways to spread N counts over the libraries.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
+from ..errors import InputError, check_integer
 from ..inference.evidence import log_likelihood
-from ..inference.held import Held
+from ..inference.held import Held, conform
 from ..inference.likelihood import is_compiled
 from ..inference.result import Fit
 from ..models.model import MixedMembership
+from .evidence import log_evidence
+from .result import Baseline
 
 # The grid in log ω: its step and reach in standard deviations of the integrand's narrowest peak,
 # and the least reach, which covers the peaks of other themes. Cutting it short only lowers a score.
@@ -34,8 +38,34 @@ def can_condition(model: MixedMembership) -> bool:
     return model.flavor != "basic" and "omega" not in model.priors and is_compiled(model.emission)
 
 
-def log_likelihood_given_totals(fit: Fit, data: Counts, seed: int = 0) -> np.ndarray:
-    """log p(y_n | Σ_j y_nj) for each gene of `data`, with θ, z and ω integrated out."""
+def log_likelihood_given_totals(
+    fit: Fit | Baseline, data: Counts | pd.DataFrame | None = None, *, seed: int = 0
+) -> pd.Series:
+    """log p(y_n | Σ_j y_nj) in nats for each gene of `data`, by default the fit's own.
+
+    This is the scale on which our models and the independence model can be compared.
+
+    Args:
+        fit: a `Fit` of DiP or DiNB in any flavor but basic, for which θ, z and ω are integrated
+            out, or the result of `independence`, for which θ is.
+        seed: for sequential Monte Carlo, which scores the independence model and fits of more
+            than 12 epochs.
+    """
+    check_integer("seed", seed, 0)
+    ours = isinstance(fit, Fit) and can_condition(fit.model)
+    if not ours and not (isinstance(fit, Baseline) and fit.method == "independence"):
+        raise InputError(
+            "A likelihood given totals needs the result of independence, or a Fit of DiP or DiNB "
+            "that is not of the basic flavor and has no prior on omega."
+        )
+    counts = fit.data if data is None else conform(cast(Fit, fit), data)
+    scores = _of_fit(fit, counts, seed) if isinstance(fit, Fit) else log_evidence(fit, counts, seed)
+    return pd.Series(scores, counts.table.index, name="log_likelihood")
+
+
+def _of_fit(fit: Fit, data: Counts, seed: int) -> np.ndarray:
+    if "theta" in fit.model._effective_priors() or not isinstance(fit.alpha, pd.Series):
+        raise InputError("A likelihood given totals needs one Dirichlet prior for every gene's θ.")
     totals = np.nansum(data.table.to_numpy(), axis=1)
     scores, counted = np.zeros(len(totals)), np.flatnonzero(totals)
     for first in range(0, len(counted), _GENES_AT_ONCE):
