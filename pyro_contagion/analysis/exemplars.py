@@ -1,0 +1,96 @@
+"""The genes worth a look: those most typical of a theme, and those that switch theme."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks.alignment import label_positions
+from ..data.counts import Counts
+from ..data.panel import Panel
+from ..inference.held import Held
+from ..inference.kernels.runtime import map_chunks
+from ..inference.result import Fit
+from .courses import courses_of
+
+#: A gene is in a theme at an epoch when φ is at least this.
+CONFIDENT = 0.8
+
+
+def pooled(data: Counts) -> tuple[np.ndarray, np.ndarray]:
+    """Counts and size factors summed over each epoch's libraries, as genes x epochs.
+
+    Both are NaN where the epoch is missing.
+    """
+    panel = Panel(data)
+    depth = np.einsum("trn,tr->nt", panel.observed, panel.size_factors)
+    return np.where(depth > 0, panel.y.sum(axis=1).T, np.nan), np.where(depth > 0, depth, np.nan)
+
+
+def typicality(fit: Any) -> pd.DataFrame:
+    """Each gene's `theme`, `membership`, `closeness` and their product `score`, in input order.
+
+    Closeness is 1 − d / d′, where d is the root mean square distance of the gene's log rates
+    from its theme's profile, and d′ that from the nearest other theme. Both include sampling
+    error, so a gene with few counts can't come close by luck. Membership alone would not do:
+    in a mean-field fit it is 1 for most genes.
+    """
+    labels, (counts, depth) = label_positions(fit), pooled(fit.data)
+    rows, profiles = np.flatnonzero(labels >= 0), fit.profiles.to_numpy()
+    counts, exposure = counts[rows], (depth * fit.omega.to_numpy()[:, None])[rows]
+    logs, noise = np.log(counts + 0.5), 1 / (counts + 1)
+    squares = [
+        np.nanmean((logs - np.log(exposure * profile + 0.5)) ** 2 + noise, axis=1)
+        for profile in profiles.T
+    ]
+    distances, own = np.sqrt(squares).T, (np.arange(len(rows)), labels[rows])
+    near = distances[own]
+    distances[own] = np.inf
+    # A lone theme has no rival, so one that is e-fold further away stands in.
+    rival = distances.min(axis=1) if profiles.shape[1] > 1 else near + 1
+    closeness, membership = np.full((2, len(labels)), np.nan)
+    closeness[rows] = np.maximum(1 - near / rival, 0.0)
+    membership[rows] = fit.memberships.to_numpy()[rows, labels[rows]]
+    columns = {"theme": fit.labels.to_numpy(), "membership": membership, "closeness": closeness}
+    return pd.DataFrame(columns | {"score": membership * closeness}, fit.labels.index)
+
+
+def characteristic_genes(fit: Any, n_genes: int) -> pd.DataFrame:
+    """The rows of `typicality` that score highest in each theme, by theme and then by score."""
+    table, labels = typicality(fit), label_positions(fit)
+    ranked = table.iloc[np.lexsort((-table["membership"], -table["score"], labels))]
+    return ranked[ranked["theme"].notna()].groupby("theme", sort=False).head(n_genes)
+
+
+def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
+    """A row for each change of a gene's theme along a time course, the surest first.
+
+    The gene is in `from_theme` at `from_epoch` and in `to_theme` at `to_epoch`, each with at
+    least `probability`. Its theme at any epoch between them is in doubt.
+    """
+    held = Held(fit)
+
+    def work(genes: slice) -> tuple[np.ndarray, np.ndarray]:
+        phi = held.phi(genes)
+        return phi.argmax(axis=2), phi.max(axis=2) * held.cells.seen[genes]
+
+    theme, chance = map(np.concatenate, zip(*map_chunks(work, len(fit.labels)), strict=True))
+    steps = []
+    for line in courses_of(fit.data).lines.values():
+        gene, place = np.nonzero(chance[:, line] >= min_probability)
+        epoch = line[place]
+        changed = (np.diff(gene) == 0) & (np.diff(theme[gene, epoch]) != 0)
+        steps.append(np.stack([gene[1:], epoch[:-1], epoch[1:]])[:, changed])
+    gene, before, after = np.concatenate(steps, axis=1)
+    probability = np.minimum(chance[gene, before], chance[gene, after])
+    themes, epochs = fit.profiles.columns, fit.profiles.index
+    columns = {
+        "from_theme": themes[theme[gene, before]],
+        "to_theme": themes[theme[gene, after]],
+        "from_epoch": epochs[before],
+        "to_epoch": epochs[after],
+        "probability": probability,
+    }
+    return pd.DataFrame(columns, fit.labels.index[gene]).iloc[np.lexsort((gene, -probability))]
