@@ -60,8 +60,10 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
     if not draws.shape[-1]:
         return np.empty(0)
     az, _ = _arviz()
-    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
-    with np.errstate(divide="ignore", invalid="ignore"):
+    # ArviZ 0.23 takes variances in one pass, which cancels for a θ that is all but 1.
+    centred = draws - draws.mean(axis=(0, 1))
+    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), centred)})
+    with np.errstate(all="ignore"):
         values = az.rhat(dataset, method="identity")["x"].to_numpy()
     return np.where(np.ptp(draws, axis=(0, 1)) < 1e-12, 1.0, values)
 

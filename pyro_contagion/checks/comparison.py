@@ -131,9 +131,10 @@ def compare(fit: Fit, reference: Fit) -> Comparison:
         ("largest profile distance", matches["profile_distance"].max(), np.nan, None),
     ]
     table = pd.DataFrame(measures, columns=["measure", "value", "threshold", "passed"])
+    shown = np.floor(agreement * 1000 + 1e-9) / 1000  # so that a near miss doesn't read as 97.0%
     verdict = (
         f"{_subject(fit, reference, close and alike)}: its {evaluator} is {abs(gap):.3f} nats a "
-        f"gene {'higher' if gap > 0 else 'lower'} (limit {MAX_GAP}), and {agreement:.1%} of "
+        f"gene {'higher' if gap > 0 else 'lower'} (limit {MAX_GAP}), and {shown:.1%} of "
         f"labels match (at least {MIN_AGREEMENT:.0%} needed)."
     )
     return Comparison(

@@ -26,8 +26,9 @@ THEME_TOLERANCE = 1.1
 ZERO_SLACK = 0.005
 
 _MAX_CELLS = 120_000
-# A gene is redrawn, up to this many times, until its total is this near the observed one.
-_TRIES, _NEAR = 8, 0.1
+# A small total decides a gene's zeros, so such a gene is redrawn until its total is near. A large
+# one only sets the scale, and insisting on it would throw out the draws with dropouts or spikes.
+_TRIES, _SMALL_TOTAL, _NEAR, _ROUGHLY = 8, 30, 0.1, 0.5
 _WORDS = {
     "variance_to_mean": "the variance-to-mean ratio",
     "replicate_spread": "the spread between replicates",
@@ -77,7 +78,7 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     """Check the counts, epoch by epoch, against tables drawn from the fitted model.
 
     Each drawn gene gets a new θ and z from their prior, since its fitted themes would flatter any
-    model. It keeps its observed total, from which ω_n came. The statistics are:
+    model. It is drawn to have about its observed total, from which ω_n came. The statistics are:
 
     - `variance_to_mean`: the paper's ratio, across genes.
     - `replicate_spread`: the scatter between an epoch's libraries, where it has several.
@@ -103,10 +104,10 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     parts = []
     for name, value in observed.items():
         draws = np.array([one[name] for one in drawn])
-        expected, margin = draws.mean(axis=0), DEVIATIONS * draws.std(axis=0, ddof=1)
+        expected, (low, high) = draws.mean(axis=0), _range(draws)
         slack = max(ZERO_SLACK, 2 / len(genes.rows)) if name == "zeros" else 0.0
-        lower = np.maximum((expected - margin) / TOLERANCE - slack, 0.0)
-        upper = (expected + margin) * _room_above(name, fit, statistics.scaled) + slack
+        lower = np.maximum(low / TOLERANCE - slack, 0.0)
+        upper = high * _room_above(name, fit, statistics.scaled) + slack
         columns = {"observed": value, "expected": expected, "lower": lower, "upper": upper}
         passed = (lower <= value) & (value <= upper)
         epochs = ["all"] if name == "theme_spread" else fit.profiles.index.astype(object)
@@ -117,6 +118,15 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     return PredictiveCheck(
         failed.empty, _verdict(table, failed), _advice(fit, failed), table, len(genes.rows)
     )
+
+
+def _range(draws: np.ndarray) -> np.ndarray:
+    """The mean less and plus its margin. Ratios are skewed, so logs are used where none is 0."""
+    positive = (draws > 0).all(axis=0)
+    values = np.where(positive, np.log(np.where(positive, draws, 1.0)), draws)
+    ends = values.mean(axis=0) + np.outer([-DEVIATIONS, DEVIATIONS], values.std(axis=0, ddof=1))
+    ends[:, positive] = np.exp(ends[:, positive])
+    return ends
 
 
 def _room_above(name: str, fit: Fit, scaled: bool) -> float:
@@ -134,24 +144,24 @@ def _replicate(genes: Genes, statistics: Statistics, z: np.ndarray) -> np.ndarra
     """Counts for these themes, with each gene's total near its observed one if ω came from that."""
     if not statistics.scaled:
         return draw_counts(genes, {"z": z})
-    totals = genes.cells.y.sum(axis=(0, 1))
+    totals = statistics.totals
     rates = np.take_along_axis(genes.likelihood.mu, z.T, axis=1)
     values = {"z": z, "omega": totals / (statistics.depth * rates).sum(axis=0)}
     y, error = np.empty_like(genes.cells.y), np.full(len(z), np.inf)
-    rows = np.arange(len(z))
+    rows, allowed = np.arange(len(z)), totals * np.where(totals < _SMALL_TOTAL, _NEAR, _ROUGHLY)
     for _ in range(_TRIES):
         counts = draw_counts(genes, values, rows)
         miss = np.abs(counts.sum(axis=(0, 1)) - totals[rows])
         better = miss < error[rows]
         y[..., rows[better]], error[rows[better]] = counts[..., better], miss[better]
-        if not len(rows := np.flatnonzero(error > _NEAR * totals)):
+        if not len(rows := np.flatnonzero(error > allowed)):
             break
     return y
 
 
 def _verdict(table: pd.DataFrame, failed: pd.DataFrame) -> str:
     if failed.empty:
-        return f"The model passes the predictive check: all {len(table)} statistics are within their limits."
+        return f"The model passes the predictive check: all {len(table)} statistics are in range."
     epochs = table["statistic"].value_counts()
     findings = []
     for name, rows in failed.groupby("statistic", sort=False):
@@ -171,18 +181,19 @@ def _advice(fit: Fit, failed: pd.DataFrame) -> str:
     if isinstance(emission, Poisson) and high & {"replicate_spread", "theme_spread"}:
         cure = "The counts are overdispersed. Use the negative binomial: DiNB, or --emission nb."
         return " ".join([*advice, cure])
+    shared = isinstance(emission, NegativeBinomial) and emission.dispersion != "gene"
+    or_by_gene = ", or try DiNB(dispersion='gene')." if shared else "."
     if "replicate_spread" in high:
-        shared = isinstance(emission, NegativeBinomial) and emission.dispersion != "gene"
         advice.append(
             "Replicates differ more than the model allows. Look for a mislabelled library or a "
-            "batch effect" + (", or try DiNB(dispersion='gene')." if shared else ".")
+            f"batch effect{or_by_gene}"
         )
     if "replicate_spread" in low and isinstance(emission, Poisson):
         advice.append("Replicates agree better than sampling allows; look for a copied library.")
     elif "replicate_spread" in low:
         advice.append(
             "Replicates agree better than the model expects, so its dispersion is covering for "
-            "shapes that the themes miss. Try more themes (--themes)."
+            f"shapes that the themes miss or for a few noisy genes. Add themes{or_by_gene}"
         )
     elif (high | low) & {"theme_spread", "extremes"}:
         advice.append("The themes miss how some genes vary. Try more themes (--themes).")

@@ -20,6 +20,7 @@ class Statistics:
     Attributes:
         scaled: whether ω_n came from the gene's counts. If so, it is estimated anew from every
             table, which treats observed and drawn counts alike.
+        totals: each gene's observed total.
         depth: the sum of the size factors of each gene's observed cells, epochs x genes.
     """
 
@@ -29,6 +30,7 @@ class Statistics:
         self.observed = genes.cells.x > 0
         self.sizes = self.observed * sites.design.panel.size_factors[..., None]
         self.depth = self.sizes.sum(axis=1)
+        self.totals = genes.cells.y.sum(axis=(0, 1))
         omega = genes.fit.omega.to_numpy()[genes.rows]
         # Low counts hide overdispersion, and themes can be told apart only at high ones.
         self.abundant = np.flatnonzero(omega >= np.median(omega))
@@ -38,14 +40,16 @@ class Statistics:
         with np.errstate(divide="ignore", invalid="ignore"):
             rates = y / self.sizes
             return {
-                "variance_to_mean": self._variance_to_mean(rates),
+                "variance_to_mean": self._variance_to_mean(y, rates),
                 "replicate_spread": self._replicate_spread(y),
                 "theme_spread": self._theme_spread(y[..., self.abundant].sum(axis=1)),
                 "zeros": _mean(y == 0, self.observed, (1, 2)),
                 "extremes": self._extremes(y, rates),
             }
 
-    def _variance_to_mean(self, rates: np.ndarray) -> np.ndarray:
+    def _variance_to_mean(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        if self.scaled:  # the observed totals already hold their noise once
+            rates = rates * (self.totals / np.maximum(y.sum(axis=(0, 1)), 1))
         mean = _mean(rates, self.observed, (1, 2))
         variance = _mean((rates - mean[:, None, None]) ** 2, self.observed, (1, 2))
         return np.where(mean == 0, 0.0, variance / mean)

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import pyro_contagion as pc
+
+
+def failures(check):
+    return set(check.table["statistic"][~check.table["passed"]])
+
+
+def with_table(data, values):
+    table = pd.DataFrame(values, data.table.index, data.table.columns)
+    return pc.Counts(table, data.epochs, data.size_factors)
+
+
+def test_well_specified_simulations_pass(quick_fit):
+    flavors, passed = ("basic", "normalized", "conditional", "smoothed", "normalized"), 0
+    for seed in range(20):
+        model = (pc.DiP, pc.DiNB)[seed % 2](4, flavors[seed % 5])
+        n_epochs, replicates = ((10, 1), (5, 3))[seed // 10]
+        data = pc.simulate(model, 400, n_epochs, seed, replicates=replicates).data
+        passed += pc.check_predictive(quick_fit(model, data)).passed
+    assert passed >= 18
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("n_epochs", "replicates", "statistic"), [(10, 1, "theme_spread"), (5, 2, "replicate_spread")]
+)
+def test_poisson_fails_on_overdispersed_counts(quick_fit, seed, n_epochs, replicates, statistic):
+    data = pc.simulate(pc.DiNB(4), 600, n_epochs, seed, replicates=replicates).data
+    check = pc.check_predictive(quick_fit(pc.DiP(4), data), n_draws=20)
+    assert not check.passed
+    assert statistic in failures(check)
+    assert "DiNB" in check.advice
+    assert check.verdict in str(check)
+
+
+def test_poisson_fails_on_yeast(yeast, quick_fit):
+    check = pc.check_predictive(quick_fit(pc.DiP(6), yeast), n_draws=10)
+    assert "between replicates is too high at 6 of 6" in check.verdict
+    assert "DiNB" in check.advice
+
+
+def test_dropouts_fail_the_zeros(quick_fit):
+    data = pc.simulate(pc.DiNB(3), 500, 5, replicates=2, mean_total=1000).data
+    kept = np.random.default_rng(0).random(data.table.shape) > 0.05
+    check = pc.check_predictive(quick_fit(pc.DiNB(3), with_table(data, data.table * kept)))
+    assert "zeros" in failures(check)
+    assert "more zeros" in check.advice
+
+
+def test_outliers_fail_the_extremes(simulation, quick_fit):
+    data = simulation.data
+    spikes = np.where(np.random.default_rng(0).random(data.table.shape) < 0.015, 30, 1)
+    fit = quick_fit(pc.DiNB(3, dispersion="epoch"), with_table(data, data.table * spikes))
+    assert "extremes" in failures(pc.check_predictive(fit))
+
+
+def test_levels_that_the_basic_flavor_lacks_fail_the_papers_ratio(quick_fit):
+    data = pc.simulate(pc.DiP(3), 400, 5).data
+    check = pc.check_predictive(quick_fit(pc.DiP(1, "basic"), data))
+    assert "variance_to_mean" in failures(check)
+    observed = check.table.query("statistic == 'variance_to_mean'")["observed"]
+    np.testing.assert_allclose(observed, data.table.var(ddof=0) / data.table.mean())
+
+
+def test_missing_counts_and_unequal_replicates(simulation, quick_fit):
+    data = simulation.data
+    table = data.table.iloc[:, 1:].astype(float)
+    table = table.mask(np.random.default_rng(0).random(table.shape) < 0.1)
+    table.iloc[0], table.iloc[1] = np.nan, 0
+    data = pc.Counts(table, data.epochs[table.columns], data.size_factors[table.columns])
+    check = pc.check_predictive(quick_fit(pc.DiNB(3), data))
+    assert (check.passed, check.advice, check.n_genes) == (True, "", 298)
+    assert list(check.table.query("statistic == 'replicate_spread'")["epoch"]) == [1, 2, 3, 4]
+
+
+def test_the_seed_fixes_the_result_and_torch_is_left_alone(cavi):
+    state = torch.get_rng_state()
+    first, again, other = (pc.check_predictive(cavi, n_draws=10, seed=s).table for s in (0, 0, 1))
+    assert first.equals(again)
+    assert not first.equals(other)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_bad_input_is_refused(cavi):
+    with pytest.raises(pc.InputError, match="n_draws"):
+        pc.check_predictive(cavi, n_draws=2)
+    with pytest.raises(pc.InputError, match="Expected the Fit"):
+        pc.check_predictive(cavi.data)
