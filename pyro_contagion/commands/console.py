@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NoReturn, TextIO
 
-from ..errors import FitWarning, InputError
+from ..errors import InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -38,8 +38,6 @@ def guarded() -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            # The commands print a fit's own warnings. Those of folds and refits are noise.
-            warnings.simplefilter("ignore", FitWarning)
             warnings.showwarning = _show_warning
             yield
     except InputError as error:

@@ -9,7 +9,4 @@ from .reading import read_source
 
 
 def run_describe(source: Source, console: Console) -> None:
-    description = describe(read_source(source, console))
-    table = description.table.reset_index()
-    console.say(f"\n{table.to_string(index=False, float_format='{:.4g}'.format, na_rep='-')}\n")
-    console.say(description.advice)
+    console.say(f"\n{describe(read_source(source, console))}")

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from types import SimpleNamespace
 from typing import Any
+
+import pandas as pd
 
 import pyro_contagion as pc
 
+from ..analysis.checkpoint import fingerprint
+from ..analysis.parallel import check_workers
 from ..data.counts import Counts
-from ..errors import InputError
+from ..errors import FitWarning, InputError
 from ..inference.options import Options
 from ..inference.result import Fit
+from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
 from ..output.folder import Folder
 from ..output.saved import package_versions, save
@@ -19,7 +27,15 @@ from .console import FAILED, Console, explain
 from .flags import Plan
 from .summary import summarize, verdicts
 
-CHECKPOINT = "checkpoint"
+CHECKPOINTS = "checkpoints"
+
+_STEPS = {
+    "comparison": "The comparison with CAVI",
+    "predictive": "The predictive check",
+    "enrichment": "Enrichment",
+    "stability": "The stability check",
+    "report": "The report",
+}
 
 
 class Pipeline:
@@ -40,12 +56,9 @@ class Pipeline:
         self.failed: list[str] = []
 
     def run(self) -> Fit:
-        plan, folder = self.plan, self.folder
+        folder = self.folder
         self._check()
-        model = self._model(self._choose_themes())
-        fit = pc.fit(
-            model, self.data, plan.method, plan.seed, progress=self.progress, **self.options
-        )
+        fit = self._fit(self._model(self._choose_themes()), self.plan.method, self.options)
         try:
             save(fit, folder.new("fit.nc"))
             for name, table in fit_tables(fit).items():
@@ -71,63 +84,80 @@ class Pipeline:
             return pc.DiP(n_themes, self.plan.flavor)
         return pc.DiNB(n_themes, self.plan.flavor, **self.plan.given("dispersion"))
 
+    def _fit(self, model: MixedMembership, method: str, options: dict[str, Any]) -> Fit:
+        with _no_fit_warnings():  # they follow the summary, where they are seen
+            return pc.fit(
+                model, self.data, method, self.plan.seed, progress=self.progress, **options
+            )
+
     def _check(self) -> None:
         """Refuse now what would otherwise be refused after a long wait."""
-        plan = self.plan
-        Options(plan.method, **self.options).check(self._model(plan.candidates[-1]), self.data)
+        plan, most = self.plan, self.plan.candidates[-1]
+        check_workers(plan.jobs, plan.scheduler)
+        Options(plan.method, **self.options).check(self._model(most), self.data)
+        if most > len(self.data.table):
+            raise InputError(
+                f"There are more themes ({most}) than genes ({len(self.data.table):,}). Lower "
+                "--themes or --min-count."
+            )
+        if plan.gene_sets is not None:
+            # Whether the file reads and its ids match doesn't depend on the themes.
+            ones = pd.DataFrame(1.0, self.data.table.index, theme_names(1))
+            one_theme: Any = SimpleNamespace(memberships=ones, labels=label_genes(ones))
+            pc.enrich(one_theme, plan.gene_sets)
 
     def _choose_themes(self) -> int:
-        plan = self.plan
+        plan, data = self.plan, self.data
         if len(plan.candidates) == 1:
             return plan.candidates[0]
-        checkpoint = self.folder.path / CHECKPOINT
+        model, options = self._model(1), {"seed": plan.seed, **plan.given("max_iter")}
+        # A folder for each sweep, so that one with other counts or settings starts afresh.
+        sweep = data.table, data.epochs, data.timeline, data.size_factors, model, options
+        checkpoint = self.folder.path / CHECKPOINTS / fingerprint((*sweep, pc.__version__))[:12]
         try:
-            selection = self.found["selection"] = pc.select_themes(
-                self._model(plan.candidates[0]),
-                self.data,
-                candidates=plan.candidates,
-                seed=plan.seed,
+            self.found["selection"] = pc.select_themes(
+                model,
+                data,
+                plan.candidates,
                 checkpoint=checkpoint,
                 progress=self.progress,
+                **options,
                 **plan.workers,
             )
         except KeyboardInterrupt as error:
-            error.add_note(f"The same command resumes from {checkpoint}.")
+            error.add_note("The same command resumes the choice of themes where it stopped.")
             raise
-        return selection.best
+        return self.found["selection"].best
 
     def _examine(self, fit: Fit) -> None:
         plan, found = self.plan, self.found
         if plan.method == "svi" and not plan.no_compare:
-            self._step("comparison", "The comparison with CAVI", lambda: self._compare(fit))
-        self._step("predictive", "The predictive check", lambda: pc.check_predictive(fit))
-        if plan.gene_sets is not None:
-            self._step("enrichment", "Enrichment", lambda: pc.enrich(fit, plan.gene_sets))
+            # The same starts, but not the same limit on iterations: a reference must be finished.
+            starts = plan.given("n_starts")
+            self._step("comparison", lambda: pc.compare(fit, self._fit(fit.model, "cavi", starts)))
+        self._step("predictive", lambda: pc.check_predictive(fit, seed=plan.seed))
+        if (gene_sets := plan.gene_sets) is not None:
+            with _no_fit_warnings():  # `_check` has given them
+                self._step("enrichment", lambda: pc.enrich(fit, gene_sets))
         if plan.stability:
             self._step(
                 "stability",
-                "The stability check",
                 lambda: pc.stability(fit, seed=plan.seed, progress=self.progress, **plan.workers),
             )
         for name in plan.extra_files:
             if (result := found.get(name.removesuffix(".tsv"))) is not None:
                 write_table(result.table, self.folder.new(name))
         report = self.folder.new("report.html")
-        self._step(None, "The report", lambda: pc.report(fit, report, title=self.title, **found))
+        self._step("report", lambda: pc.report(fit, report, title=self.title, **found))
 
-    def _compare(self, fit: Fit) -> Any:
-        # The same starts, but not the same limit on iterations: a reference must be finished.
-        starts = self.plan.given("n_starts")
-        reference = pc.fit(fit.model, fit.data, "cavi", fit.seed, progress=self.progress, **starts)
-        return pc.compare(fit, reference)
-
-    def _step(self, key: str | None, name: str, work: Callable[[], Any]) -> None:
+    def _step(self, name: str, work: Callable[[], Any]) -> None:
         try:
-            result = work()
+            self.found[name] = work()
         except Exception as error:
-            self.console.warn(f"{name} was left out. {explain(error)}")
+            self.console.warn(f"{_STEPS[name]} was left out. {explain(error)}")
             if not isinstance(error, InputError):
                 self.failed.append(name)
-        else:
-            if key is not None:
-                self.found[key] = result
+
+
+def _no_fit_warnings() -> AbstractContextManager[None]:
+    return warnings.catch_warnings(action="ignore", category=FitWarning)

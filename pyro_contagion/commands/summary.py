@@ -31,12 +31,19 @@ def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
     if comparison := found.get("comparison"):
         lines.append(f"SVI against CAVI: {comparison.verdict}")
     if predictive := found.get("predictive"):
-        lines.append(f"Predictive check: {predictive.verdict}")
+        lines.append(f"Predictive check: {predictive.verdict} {predictive.advice}".rstrip())
     if enrichment := found.get("enrichment"):
-        lines += enrichment.notes
+        enriched = enrichment.top()["theme"].nunique()
+        lines.append(
+            f"Gene sets: {enriched} of {fit.model.n_themes} themes are enriched for some set. "
+            + enrichment.notes[0]
+        )
+    if stability := found.get("stability"):
+        lines += [f"Stability: {stability.verdict}", *(f"  {note}" for note in stability.notes)]
     if caution := _overconfidence(fit):
         lines.append(caution)
-    return "\n".join([repr(fit), "", *lines]).rstrip()
+    themes = repr(fit).replace(" NaN", "   -")  # an empty theme has no mean membership
+    return "\n".join([themes, "", *lines]).rstrip()
 
 
 def _overconfidence(fit: Fit) -> str | None:

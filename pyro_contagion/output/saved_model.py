@@ -110,7 +110,8 @@ def restore_model(saved: Mapping[str, Any], given: MixedMembership | None) -> Mi
         for site, prior in priors.items()
         if isinstance(prior, Absent)
     ]
-    model = object.__new__(AbsentModel if missing else _CLASSES[saved["class"]])
+    kind = AbsentModel if missing else _CLASSES[saved["class"]]
+    model: MixedMembership = object.__new__(kind)
     MixedMembership.__init__(
         model,
         saved["n_themes"],

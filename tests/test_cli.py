@@ -1,0 +1,350 @@
+import errno
+import inspect
+import json
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyro_contagion as pc
+from pyro_contagion import cli
+from pyro_contagion.analysis import selection
+from pyro_contagion.commands import pipeline
+from pyro_contagion.output.folder import MANIFEST, RESULTS, STAGE
+
+TABLE = pc.simulate(pc.DiNB(2), 60, 4, seed=0, replicates=2, mean_total=600).data.table
+FIT = "fit counts.tsv --samples samples.tsv --out out --n-starts 1"
+QUICK = f"{FIT} --themes 2 --method cavi"
+
+
+class Ended(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in a folder with a small table and its sample sheet."""
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("counts.tsv", sep="\t")
+    sheet = pd.DataFrame({"sample": TABLE.columns, "time": np.repeat([0, 1, 2, 3], 2)})
+    sheet.assign(strain=["a", "b"] * 4).to_csv("samples.tsv", sep="\t", index=False)
+
+    def run(command, *paths):
+        with pytest.raises(SystemExit) as stop:
+            cli.main([*command.split(), *map(str, paths)])
+        return Ended(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def brief_report(monkeypatch):
+    """Figures take seconds to draw, and most tests here aren't about them. Gives its arguments."""
+    given = {}
+
+    def report(fit, path, **found):
+        given.update(found)
+        path.write_text(repr(fit))
+
+    monkeypatch.setattr(pc, "report", report)
+    return given
+
+
+@pytest.fixture
+def no_fitting(monkeypatch):
+    for name in ("fit", "select_themes"):
+        monkeypatch.setattr(pc, name, lambda *args, **options: pytest.fail("Fitting began."))
+
+
+def table(name):
+    return pd.read_csv(f"out/{name}.tsv", sep="\t", index_col=0)
+
+
+def manifest(folder="out"):
+    with open(f"{folder}/{MANIFEST}") as stream:
+        return json.load(stream)
+
+
+def files(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+
+
+def raising(error):
+    def fail(*args, **options):
+        raise error
+
+    return fail
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "pyro_contagion", "fit", "--help"]
+    ended = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in ended.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"torch", "pandas", "numba", "numpy", "rich"}
+    assert "--themes" in ended.stdout
+
+
+def test_version(run):
+    assert run("--version")[:2] == (0, f"pyro-contagion {pc.__version__}\n")
+
+
+@pytest.mark.parametrize("command", ["fit", "describe"])
+def test_each_keyword_of_read_counts_has_a_flag(command, run):
+    text = run(f"{command} --help").out
+    for name in list(inspect.signature(pc.read_counts).parameters)[1:]:
+        assert f"--{name.replace('_', '-')} " in text
+
+
+def test_demo(run):
+    ended = run("demo")
+    assert ended.status == 0
+    assert "simulated" in ended.out.splitlines()[0]
+    assert sorted(os.listdir("demo")) == sorted([*RESULTS, MANIFEST])
+    fit, verdicts = pc.load("demo/fit.nc"), manifest("demo")["verdicts"]
+    assert (fit.method, len(fit.labels), len(fit.profiles)) == ("svi", 1467, 10)
+    assert verdicts["converged"]
+    assert verdicts["agrees_with_cavi"]
+    assert verdicts["predictive_check_passed"]
+    assert run("demo").status == 2
+
+
+@pytest.fixture
+def fit_yeast(run, shared):
+    counts, sheet = shared / "data/fission_counts.tsv.gz", shared / "data/fission_wt_samples.tsv"
+    return lambda flags, *paths: run(f"fit --themes 10 {flags}", *paths, counts, "--samples", sheet)
+
+
+def test_yeast(fit_yeast, shared):
+    ended = fit_yeast("--out out --gene-sets", shared / "data/pombe_goslim_bp.gmt")
+    assert ended.status == 0
+    assert "SVI" in ended.err  # the progress bar
+    assert "Warning" not in ended.err
+    assert "--method exact" in ended.out
+    memberships, dropped = table("memberships"), table("dropped_genes")
+    assert memberships.shape == (6069, 10)
+    assert len(memberships.index.union(dropped.index)) == len(memberships) + len(dropped) == 7039
+    assert memberships.max(axis=1).mean() > 0.7
+    assert pc.load("out/fit.nc").elbo / 6069 >= -98.65
+    assert manifest()["verdicts"]["agrees_with_cavi"]
+    assert len(table("enrichment"))
+
+
+def test_yeast_collapses_under_poisson(fit_yeast, brief_report):
+    ended = fit_yeast("--out out --emission poisson --no-compare --quiet")
+    assert ended[:2] == (0, "")
+    assert ended.err.count("Warning: Memberships collapsed") == 1
+    assert "--emission nb" in ended.err
+    assert manifest()["verdicts"]["predictive_check_passed"] is False
+
+
+def test_flags_reach_the_library_and_tables_match_the_fit(run, brief_report):
+    flags = "--themes 2 --flavor conditional --dispersion epoch --seed 3 --max-iter 2"
+    more = "--batch-size 30 --epoch strain --epoch time --min-count 150 --size-factors none"
+    ended = run(f"{FIT} {flags} {more}")
+    data = pc.read_counts("counts.tsv", "samples.tsv", ["strain", "time"], size_factors=None)
+    model = pc.DiNB(2, "conditional", dispersion="epoch")
+    with pytest.warns(pc.FitWarning, match="did not converge"):
+        fit = pc.fit(model, data.filter(150), seed=3, n_starts=1, max_iter=2, batch_size=30)
+    assert ended.status == 0
+    assert pc.load("out/fit.nc").memberships.equals(fit.memberships)
+    assert np.allclose(table("memberships"), fit.memberships, 1e-9, 0)
+    assert np.allclose(table("profiles"), fit.profiles, 1e-9, 0)
+    assert table("labels")["label"].equals(fit.labels)
+    assert table("dropped_genes")["reason"].equals(fit.data.dropped)
+    assert all(note in ended.out for note in data.notes)
+    assert f"\nWarning: {fit.warnings[0]}\n" in ended.err
+    reference = brief_report["comparison"].reference  # the same start, but not cut short
+    assert (reference.method, reference.seed, reference.settings) == ("cavi", 3, {"n_starts": 1})
+
+
+def test_a_range_of_themes_resumes(run, brief_report, monkeypatch):
+    done, work = [], selection.fit_and_score
+
+    def interrupted_once(*args):
+        if len(done) == 7 and not stops:
+            stops.append(True)
+            raise KeyboardInterrupt
+        done.append(args[-1])
+        return work(*args)
+
+    stops = []
+    monkeypatch.setattr(selection, "fit_and_score", interrupted_once)
+    command = f"{QUICK} --themes 1-2 --jobs 1 --max-iter 8"
+    ended = run(command)
+    assert (ended.status, os.listdir("out")) == (130, ["checkpoints"])
+    assert "resumes" in ended.err
+    ended = run(f"{command} --stability")
+    assert ended.status == 0
+    assert len(done) == len(set(done)) == 20  # 2 candidates x 5 folds x 2 starts
+    assert brief_report["selection"].reason in ended.out
+    assert brief_report["stability"].verdict in ended.out
+    assert table("selection").index.tolist() == [1, 2]
+    assert table("memberships").shape[1] == len(table("stability")) == 2
+
+    assert run(f"{command} --seed 1 --force").status == 0  # another sweep reuses nothing
+    assert len(done) == 40
+    assert not os.path.exists("out/stability.tsv")
+
+
+def test_gene_sets_of_other_genes_are_refused_before_fitting(run, no_fitting, tmp_path):
+    (tmp_path / "sets.gmt").write_text("cycle\tna\tCDK1\tCCNB1\n")
+    ended = run(f"{QUICK} --gene-sets sets.gmt")
+    assert ended.status == 2
+    assert "No ids match" in ended.err
+
+
+def test_size_factors_from_a_file(run, brief_report, tmp_path):
+    factors = pd.Series(np.linspace(1, 2, 8), TABLE.columns, name="factor")
+    factors[::-1].to_csv("factors.csv")
+    assert run(f"{QUICK} --size-factors factors.csv").status == 0
+    assert np.allclose(pc.load("out/fit.nc").data.size_factors, factors)
+    (tmp_path / "factors.csv").write_text("t0_r1\t1\nt0_r2\tlarge\n")
+    assert "Line 2" in run("describe counts.tsv --size-factors factors.csv").err
+
+
+def test_describe(run):
+    ended = run("describe counts.tsv --samples samples.tsv")
+    assert ended.status == 0
+    assert "60 genes in 8 libraries at 4 epochs" in ended.out
+    assert "variance" in ended.out
+    assert "negative binomial" in ended.out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--themes 0", "--themes must be"),
+        ("--themes 5-2", "rising range"),
+        ("--themes many", "--themes must be"),
+        ("--themes 2-999", "the limit is"),
+        ("--themes 61", "more themes"),
+        ("--themes 2-61", "more themes"),
+        ("--themes 2 --flavor normalised", "Did you mean 'normalized'?"),
+        ("--themes 2 --emission poisson --dispersion gene", "--dispersion needs"),
+        ("--themes 2 --method cavi --batch-size 9", "--batch-size needs"),
+        ("--themes 2 --max-iter 0", "--max-iter must"),
+        ("--themes 2 --seed -1", "--seed must"),
+        ("--themes 2-3 --jobs 0", "--jobs must"),
+        ("--themes 2-3 --scheduler nowhere", "Dask address"),
+        ("--themes 2 --epoch tme", "'time'"),
+        ("--themes 2 --min-count 100000", "--min-count"),
+        ("--themes 2 --size-factors non", "Did you mean 'none'?"),
+        ("--themes 2 --gene-sets absent.gmt", "absent.gmt"),
+        ("--themes 2 absent.tsv", "absent.tsv"),
+        ("--themes 2 --out counts.tsv", "is a file"),
+        ("--themes 2 --out counts.tsv/out", "Can't write"),
+        ("--themes 2 --force --samples out/labels.tsv", "would replace the input"),
+    ],
+)
+def test_bad_flags_are_refused_before_fitting(flags, message, run, no_fitting):
+    ended = run(f"{FIT} {flags}")
+    assert ended.status == 2
+    assert ended.err.startswith("Error: ")
+    assert message in ended.err
+    assert sorted(os.listdir()) == ["counts.tsv", "samples.tsv"]
+
+
+def changed(rows, columns, value):
+    counts = TABLE.astype(object)
+    counts.iloc[rows, columns] = value
+    return counts
+
+
+ALL = slice(None)
+
+
+@pytest.mark.parametrize(
+    ("counts", "flags", "message"),
+    [
+        (changed(4, 1, -3), "", "gene_5"),
+        (changed(4, 1, "inf"), "", "gene_5"),
+        (changed(ALL, 3, 0), "", "t1_r2"),
+        (TABLE.rename(columns={"t2_r1": "t2_rl"}), "", "t2_r1"),
+        (TABLE[:1], "", "more themes"),
+        (TABLE, "--epoch constant", "one epoch"),
+    ],
+)
+def test_bad_counts_are_named(counts, flags, message, run):
+    counts.to_csv("counts.tsv", sep="\t")
+    pd.read_csv("samples.tsv", sep="\t").assign(constant=1).to_csv("samples.tsv", index=False)
+    ended = run(f"{QUICK} {flags}")
+    assert ended.status == 2
+    assert message in ended.err
+
+
+EDGES = {
+    "one theme": (TABLE, "--themes 1"),
+    "one gene": (TABLE[:1], "--themes 1"),
+    "a theme a gene": (TABLE[:3], "--themes 3"),
+    "identical genes": (TABLE.iloc[[0] * 60].set_axis(TABLE.index), "--themes 2"),
+    "constant counts": (TABLE * 0 + 50, "--themes 2"),
+    "counts to 1e12": (TABLE * (10**12 // TABLE.to_numpy().max()), "--themes 2"),
+    "a gene with no counts": (changed(0, ALL, 0), "--themes 2 --min-count 0"),
+    "a gene with only gaps": (changed(0, ALL, None), "--themes 2 --min-count 0"),
+    "a missing epoch": (changed(0, slice(2), None), "--themes 2"),
+    "an empty library": (changed(ALL, 3, 0), "--themes 2 --size-factors none"),
+}
+
+
+@pytest.mark.parametrize("method", ["svi", "cavi", "exact"])
+@pytest.mark.parametrize("edge", EDGES)
+def test_edge_cases_account_for_every_gene(edge, method, run, brief_report):
+    counts, flags = EDGES[edge]
+    counts.to_csv("counts.tsv", sep="\t")
+    ended = run(f"{FIT} {flags} --method {method} --max-iter 10")
+    assert ended.status == 0, ended.err
+    memberships = table("memberships")
+    assert sorted([*memberships.index, *table("dropped_genes").index]) == sorted(counts.index)
+    assert np.allclose(memberships.to_numpy().sum(axis=1), 1)
+    assert np.isfinite(table("profiles")).all(axis=None)
+    assert "nan" not in ended.out.lower().split()
+    assert "left out" not in ended.err
+
+
+def test_formulas_stay_text(run, brief_report):
+    TABLE.rename({"gene_1": "=1+1"}).to_csv("counts.tsv", sep="\t")
+    run(QUICK)
+    assert table("labels").index[0] == table("memberships").index[0] == "'=1+1"
+    assert pc.load("out/fit.nc").labels.index[0] == "=1+1"
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "error", "status", "kept"),
+    [
+        (pc, "fit", KeyboardInterrupt(), 130, False),
+        (pc, "check_predictive", KeyboardInterrupt(), 130, True),
+        (pipeline, "save", OSError(errno.ENOSPC, "No space left on device"), 1, False),
+        (pipeline, "write_table", OSError(errno.ENOSPC, "No space left on device"), 1, True),
+    ],
+)
+def test_earlier_results_survive(
+    owner, name, error, status, kept, run, brief_report, tmp_path, monkeypatch
+):
+    run(QUICK)
+    before = files(tmp_path / "out")
+    monkeypatch.setattr(owner, name, raising(error))
+    assert "--force" in run(QUICK).err
+    ended = run(f"{QUICK} --themes 3 --force")
+    assert ended.status == status
+    assert files(tmp_path / "out") == before
+    assert (STAGE in ended.err) == (tmp_path / "out" / STAGE).exists() == kept
+    if kept:
+        assert pc.load(f"out/{STAGE}/fit.nc").model.n_themes == 3
+
+
+def test_a_failed_step_costs_only_itself(run, brief_report, monkeypatch):
+    run(QUICK)
+    monkeypatch.setattr(pc, "report", raising(RuntimeError("no fonts")))
+    ended = run(f"{QUICK} --themes 3 --force")
+    assert ended.status == 1
+    assert "The report was left out. RuntimeError: no fonts" in ended.err
+    assert pc.load("out/fit.nc").model.n_themes == table("memberships").shape[1] == 3
+    assert not os.path.exists("out/report.html")  # the earlier one would pass for this fit's
+    assert manifest()["failed"] == ["report"]
