@@ -35,8 +35,8 @@ class Enrichment:
         table: a row for each `theme` and `gene_set`, by theme and then by `p_value`. `set_size`
             counts the set's fitted genes, `theme_size` the theme's, and `overlap` those in both;
             when weighted, the last two are sums of memberships. `fold` is `overlap` over
-            `expected`, `odds_ratio` has 0.5 added to each cell, and `fdr` is Benjamini and
-            Hochberg's, over the whole table.
+            `expected`. `odds_ratio` has 0.5 added to each cell, and `odds_ratio_lower` is the
+            lower end of its 95% interval. `fdr` is Benjamini and Hochberg's, over the whole table.
         notes: sentences on how many ids matched, and on sets that were left out.
         n_genes: the background: the fitted genes that have a label.
         n_matched: those of them that are in some set.
@@ -50,9 +50,14 @@ class Enrichment:
     weighted: bool
 
     def top(self, n: int = 3, *, max_fdr: float = 0.05, min_fold: float = 1.5) -> pd.DataFrame:
-        """Each theme's `n` most significant rows, of those within `max_fdr` and `min_fold`."""
+        """Each theme's `n` best rows, of those within `max_fdr` and `min_fold`.
+
+        They are ranked by `odds_ratio_lower`, as p-values favour large, vague sets.
+        """
         table = self.table
         found = table[(table["fdr"] <= max_fdr) & (table["fold"] >= min_fold)]
+        themes = pd.factorize(found["theme"])[0]
+        found = found.iloc[np.lexsort((-found["odds_ratio_lower"], themes))]
         return found.groupby("theme", sort=False).head(check_integer("n", n))
 
     def _shown(self) -> pd.DataFrame:
@@ -193,7 +198,8 @@ def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> p
         overlap, totals = overlap.astype(int), totals.astype(int)
         p_values = _hypergeometric_tail(overlap, n_genes, totals, sizes)
     outside = n_genes - sizes - totals + overlap
-    odds = (overlap + 0.5) * (outside + 0.5) / ((sizes - overlap + 0.5) * (totals - overlap + 0.5))
+    cells = 0.5 + np.array([overlap, outside, sizes - overlap, totals - overlap])
+    odds = cells[0] * cells[1] / (cells[2] * cells[3])
     columns = {
         "set_size": sizes,
         "theme_size": totals,
@@ -201,6 +207,7 @@ def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> p
         "expected": expected,
         "fold": overlap / np.where(expected > 0, expected, np.nan),
         "odds_ratio": odds,
+        "odds_ratio_lower": odds * np.exp(-1.96 * np.sqrt((1 / cells).sum(axis=0))),
         "p_value": p_values.clip(0, 1),
     }
     table = pd.DataFrame({k: np.broadcast_to(v, overlap.shape).ravel() for k, v in columns.items()})

@@ -168,6 +168,19 @@ def nearest_themes(profiles: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, profiles.columns)
 
 
+def duplicate_notes(nearest: pd.DataFrame) -> list[str]:
+    """A sentence on the near duplicates in the result of `nearest_themes`, if it has any."""
+    pairs: dict[frozenset, str] = {}
+    for one, other in nearest["nearest"][nearest["duplicate"]].items():
+        pairs.setdefault(frozenset((one, other)), f"{one} and {other}")
+    if not pairs:
+        return []
+    return [
+        f"Near duplicates, whose profiles differ by under {DUPLICATE - 1:.0%} at every epoch: "
+        f"{'; '.join(pairs.values())}. Read each pair as one shape, or fit fewer themes."
+    ]
+
+
 def _refit(
     model: MixedMembership, data: Counts, method: str, settings: Any, task: tuple[str, int]
 ) -> _Refit:
@@ -223,13 +236,7 @@ def _verdict(table: pd.DataFrame, refits: pd.DataFrame) -> str:
 
 
 def _notes(table: pd.DataFrame, refits: pd.DataFrame) -> tuple[str, ...]:
-    twins = table["nearest"][table["duplicate"]]
-    pairs = {frozenset(pair): pair for pair in reversed(list(twins.items()))}
-    notes = [
-        f"{one} and {other} are near duplicates: their profiles differ by at most "
-        f"{table['nearest_fold'][one] - 1:.0%}. Read them as one theme, or fit fewer."
-        for one, other in reversed(pairs.values())
-    ]
+    notes = duplicate_notes(table)
     if refits["gain"].max() > MAX_GAP:
         best = refits.loc[refits["gain"].idxmax()]
         notes.append(

@@ -1,0 +1,155 @@
+"""What the report says about each theme, each gene and the run."""
+
+from __future__ import annotations
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...analysis.courses import courses_of
+from ...analysis.enrichment import Enrichment
+from ...analysis.exemplars import characteristic_genes, pooled, typicality
+from ...analysis.stability import Stability, nearest_themes
+from ...data.counts import Counts
+from ...inference.options import Options
+from ...inference.result import Fit
+from ..absent import name_of
+from ..plot.checks import METHODS
+from ..plot.scale import Levels
+from ..plot.style import colors, ink_on, number
+from .figures import theme_figure
+
+_FLAT = 1.3  # a profile within this fold range is called nearly flat
+_STEPS = 50  # the gene table's curves are stored in this many steps a doubling
+
+
+def epoch_names(data: Counts) -> list[str]:
+    """Epochs as a reader says them: "30 min", or "act 6 h"."""
+    if not courses_of(data).timed:
+        return list(map(str, data.timeline.index))
+    times = [
+        f"{t:g} {data.time_unit}" if data.time_unit else f"time {t:g}"
+        for t in data.timeline["time"]
+    ]
+    return [
+        f"{name} {time}".strip()
+        for name, time in zip(data.timeline["condition"], times, strict=True)
+    ]
+
+
+def theme_cards(
+    fit: Fit,
+    levels: Levels,
+    changes: pd.DataFrame | None,
+    enrichment: Enrichment | None,
+    stability: Stability | None,
+) -> list[dict[str, Any]]:
+    summary, nearest, epochs = fit.summary(), nearest_themes(fit.profiles), epoch_names(fit.data)
+    typical = characteristic_genes(fit, 8) if stability is None else stability.characteristic
+    sets = None if enrichment is None else enrichment.top(3)
+    tested = stability is not None and len(stability.refits)
+    switching = [] if changes is None else fit.labels.index.isin(changes.index)
+    cards = []
+    for k, (name, color) in enumerate(colors(fit).items()):
+        profile, own = levels.profiles[:, k], levels.labels == k
+        misses = np.abs(np.log(levels.genes[own] / profile))
+        cards.append(
+            {
+                "position": k,
+                "number": number(name),
+                "color": color,
+                "ink": ink_on(color),
+                "genes": int(own.sum()),
+                "membership": summary["membership"][name],
+                "scatter": np.exp(np.nanmedian(misses)) if own.any() else None,
+                "switching": None if changes is None else int((own & switching).sum()),
+                "shape": _shape(profile, epochs),
+                "figure": theme_figure(levels, k, color),
+                "typical": list(map(str, typical.index[typical["theme"] == name])),
+                "sets": None if sets is None else sets[sets["theme"] == name].to_dict("records"),
+                "stability": stability.table.loc[name] if stability and tested else None,
+                "twin": number(nearest["nearest"][name]) if nearest["duplicate"][name] else None,
+            }
+        )
+    return cards
+
+
+def _shape(profile: np.ndarray, epochs: list[str]) -> str:
+    fold = profile.max() / profile.min()
+    if fold < _FLAT:
+        return f"Nearly flat: it moves by {fold - 1:.0%}."
+    size = f"{fold:,.0f}" if fold >= 10 else f"{fold:.1f}"
+    return (
+        f"Peaks at {epochs[profile.argmax()]}, {size} times its low at {epochs[profile.argmin()]}."
+    )
+
+
+def gene_table(
+    fit: Fit, levels: Levels, changes: pd.DataFrame | None, stability: Stability | None
+) -> dict[str, Any]:
+    """The columns that the page's script shows. Shares are in hundredths, and -1 is missing."""
+    genes, themes, theta = fit.labels.index, fit.profiles.columns, fit.memberships.to_numpy()
+    typical, palette = typicality(fit), colors(fit)
+    second = np.argsort(-theta, axis=1, kind="stable")[:, min(1, len(themes) - 1)]
+    share = np.where(
+        (levels.labels >= 0) & (len(themes) > 1), theta[np.arange(len(genes)), second], np.nan
+    )
+    rates = pd.DataFrame(np.divide(*pooled(fit.data))).mean(axis=1).fillna(-1)
+    steps: dict[int, list[list[int]]] = {}
+    if changes is not None:
+        rows = pd.Series(range(len(genes)), genes)[~genes.duplicated()][changes.index]
+        parts = [themes.get_indexer(changes[f"{end}_theme"]) for end in ("from", "to")]
+        parts += [fit.profiles.index.get_indexer(changes[f"{end}_epoch"]) for end in ("from", "to")]
+        for row, *step in sorted(np.column_stack([rows, *parts]).tolist(), key=lambda s: s[4]):
+            steps.setdefault(row, []).append(step)
+    tested = stability is not None and len(stability.refits)
+    dropped = fit.data.dropped
+    return {
+        "id": list(map(str, genes)),
+        "theme": levels.labels.tolist(),
+        "membership": _hundredths(typical["membership"]),
+        "closeness": _hundredths(typical["closeness"]),
+        "second": second.tolist(),
+        "share": _hundredths(share),
+        "agreement": _hundredths(stability.genes["agreement"]) if stability and tested else None,
+        "count": [round(rate) if rate >= 10 else round(rate, 1) for rate in rates],
+        "switches": steps,
+        "curves": _packed(levels.genes),
+        "profiles": _packed(levels.profiles.T),
+        "steps": _STEPS,
+        "x": levels.clock.x.tolist(),
+        "lines": [line.tolist() for line in levels.clock.lines.values()],
+        "epochs": epoch_names(fit.data),
+        "themes": [[number(name), color, ink_on(color)] for name, color in palette.items()],
+        "dropped": {
+            str(why): list(map(str, ids)) for why, ids in dropped.index.groupby(dropped).items()
+        },
+    }
+
+
+def _hundredths(shares: Any) -> list[int]:
+    return np.nan_to_num(np.rint(100 * np.asarray(shares, float)), nan=-1).astype(int).tolist()
+
+
+def _packed(values: np.ndarray) -> str:
+    """Logs as 16-bit integers in base64, with the lowest for a missing value."""
+    steps = np.nan_to_num(np.rint(_STEPS * np.log2(values)), nan=-(2**15))
+    return base64.b64encode(steps.astype("<i2").tobytes()).decode()
+
+
+def settings(fit: Fit) -> dict[str, str]:
+    """Everything that shaped the fit, with the defaults spelt out."""
+    model, defaults = fit.model, Options()
+    names = ["n_starts", "max_iter", "tol", *(["guide"] if fit.method == "svi" else [])]
+    options = {name: getattr(defaults, name) for name in names} | dict(fit.settings)
+    found = {"model": repr(model), "method": METHODS[fit.method], "seed": str(fit.seed)}
+    for name, value in options.items():
+        found[name] = str(value) if isinstance(value, str | int | float) else name_of(value)
+    score = "log-likelihood" if fit.method == "exact" else "bound"
+    found[score] = f"{fit.elbo / len(fit.labels):.3f} nats a gene"
+    if fit.alpha is not None:
+        alpha = fit.alpha.to_numpy()
+        found["α"] = f"{alpha.min():.2g} to {alpha.max():.2g}"
+    return found

@@ -1,0 +1,115 @@
+"""The questions that open the report, and their answers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ...analysis.selection import Selection
+from ...analysis.stability import Stability, duplicate_notes, nearest_themes
+from ...checks.comparison import Comparison
+from ...checks.predictive import PredictiveCheck
+from ...data.wording import plural
+from ...inference.options import MAX_EXACT_EPOCHS
+from ...inference.result import Fit
+from ..plot.checks import METHODS
+
+#: Above this mean top membership, a fit is as good as a hard clustering.
+NEARLY_HARD = 0.95
+
+
+class Verdict(NamedTuple):
+    """`state` is "good", "mixed", "bad" or "unrun". `how` is the call that runs a missing check."""
+
+    key: str
+    question: str
+    state: str
+    answer: str
+    detail: str
+    how: str = ""
+
+
+def converged(fit: Fit) -> Verdict:
+    ran = f"{METHODS[fit.method]} ran for {plural(len(fit.history), 'iteration')}"
+    if fit.converged:
+        found = "good", "Yes", f"{ran[0].upper()}{ran[1:]}, until its objective stopped moving."
+    else:
+        found = "bad", "No", f"The objective was still moving: {ran}. Raise max_iter (--max-iter)."
+    return Verdict("convergence", "Did the fit converge?", *found)
+
+
+def agrees(fit: Fit, comparison: Comparison | None) -> Verdict:
+    asked = "comparison", "Does it agree with the reference?"
+    if comparison is None:
+        detail = "This fit was not compared with a second one."
+        if fit.method != "svi":
+            detail += f" Its method, {METHODS[fit.method]}, is itself a reference for SVI."
+        return Verdict(*asked, "unrun", "Not run", detail, "comparison=pc.compare(fit, reference)")
+    return Verdict(*asked, *_yes_or_no(comparison.agrees), comparison.verdict)
+
+
+def fits_counts(check: PredictiveCheck | None) -> Verdict:
+    asked = "predictive", "Does the model fit the counts?"
+    if check is None:
+        detail = "The counts were not compared with tables drawn from the model."
+        return Verdict(*asked, "unrun", "Not run", detail, "predictive=pc.check_predictive(fit)")
+    return Verdict(*asked, *_yes_or_no(check.passed), f"{check.verdict} {check.advice}".strip())
+
+
+def why_k(fit: Fit, selection: Selection | None) -> Verdict:
+    n_themes = fit.model.n_themes
+    asked = "selection", f"Why {plural(n_themes, 'theme')}?"
+    if selection is None:
+        detail = f"K = {n_themes} was given, and was not compared with other numbers of themes."
+        return Verdict(
+            *asked, "unrun", "Not run", detail, "selection=pc.select_themes(model, data)"
+        )
+    if selection.best != n_themes:
+        found = "mixed", f"Given; held-out genes favour {selection.best}"
+    elif len(selection.table) == 1:
+        found = "mixed", "No other was tried"
+    elif selection.at_edge:
+        found = "mixed", "Best of those tried"
+    else:
+        found = "good", "Chosen on held-out genes"
+    return Verdict(*asked, *found, selection.reason)
+
+
+def comes_back(stability: Stability | None) -> Verdict:
+    asked = "stability", "Do the themes come back?"
+    if stability is None or stability.refits.empty:
+        detail = "The fit was not repeated on resampled genes or with other seeds."
+        return Verdict(*asked, "unrun", "Not run", detail, "stability=pc.stability(fit)")
+    status = stability.table["status"]
+    n_stable = int((status == "stable").sum())
+    if n_stable == len(status):
+        found = "good", "Yes"
+    elif status.isin(["stable", "loose"]).any():
+        found = "mixed", f"{n_stable} of {len(status)} firmly"
+    else:
+        found = "bad", "No"
+    return Verdict(*asked, *found, stability.verdict)
+
+
+def cautions(fit: Fit, stability: Stability | None) -> list[str]:
+    """What a reader should know before trusting the themes."""
+    found = list(fit.warnings)
+    top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
+    mean_field = fit.method != "exact" and fit.settings.get("guide", "mean-field") == "mean-field"
+    if mean_field and fit.model.n_themes > 1 and top >= NEARLY_HARD:
+        cure = (
+            'method="exact" (--method exact) gives'
+            if len(fit.profiles) <= MAX_EXACT_EPOCHS
+            else 'SVI with guide="collapsed" can give'
+        )
+        found.append(
+            f"This fit is nearly a hard clustering: the mean top membership is {top:.3f}. "
+            "Mean-field fits are overconfident, so read memberships as labels and not as "
+            f"probabilities, and judge a gene by its closeness. Fitting with {cure} softer ones."
+        )
+    if stability is not None:
+        return [*found, *stability.notes]
+    return [*found, *duplicate_notes(nearest_themes(fit.profiles))]
+
+
+def _yes_or_no(passed: bool) -> tuple[str, str]:
+    return ("good", "Yes") if passed else ("bad", "No")

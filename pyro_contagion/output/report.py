@@ -1,0 +1,163 @@
+"""`report`: a fit and its checks as one HTML file, which needs no network."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from ..analysis.enrichment import Enrichment
+from ..analysis.exemplars import switches
+from ..analysis.selection import Selection
+from ..analysis.stability import Stability
+from ..checks.comparison import Comparison
+from ..checks.predictive import PredictiveCheck
+from ..data.wording import plural
+from ..errors import InputError
+from ..inference.result import Fit
+from .files import as_path, atomic
+from .page import content, figures, verdicts
+from .plot.scale import Levels
+from .saved import package_versions
+
+_MAKERS = {
+    "comparison": (Comparison, "compare"),
+    "predictive": (PredictiveCheck, "check_predictive"),
+    "selection": (Selection, "select_themes"),
+    "enrichment": (Enrichment, "enrich"),
+    "stability": (Stability, "stability"),
+}
+
+
+def report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    *,
+    comparison: Comparison | None = None,
+    predictive: PredictiveCheck | None = None,
+    selection: Selection | None = None,
+    enrichment: Enrichment | None = None,
+    stability: Stability | None = None,
+    title: str | None = None,
+) -> Path:
+    """Write a page of verdicts, a card for each theme, a searchable gene table and the settings.
+
+    The report runs no check itself. It shows those that it is given, and names the others as
+    not run.
+
+    Args:
+        comparison, predictive, selection, enrichment, stability: the results of `compare`,
+            `check_predictive`, `select_themes`, `enrich` and `stability` for this fit.
+        title: the page's heading.
+
+    Returns:
+        The path written.
+    """
+    found = {
+        "comparison": comparison,
+        "predictive": predictive,
+        "selection": selection,
+        "enrichment": enrichment,
+        "stability": stability,
+    }
+    _check(fit, found)
+    with atomic(path) as temporary:
+        page = _render(fit, found, "Temporal themes" if title is None else str(title))
+        temporary.write_text(page, "utf-8", "replace")
+    return as_path(path)
+
+
+def _check(fit: Any, found: dict[str, Any]) -> None:
+    """Refuse results of the wrong kind, and those that plainly belong to another fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected the Fit that `fit` returns, not {type(fit).__name__}.")
+    for name, result in found.items():
+        if result is None:
+            continue
+        kind, maker = _MAKERS[name]
+        if not isinstance(result, kind):
+            raise InputError(
+                f"{name} must be the result of `{maker}`, not {type(result).__name__}."
+            )
+        if not _belongs(result, fit):
+            raise InputError(f"{name} is of another fit. Run `{maker}` on this one.")
+
+
+def _belongs(result: Any, fit: Fit) -> bool:
+    if isinstance(result, Comparison):
+        return any(
+            fit.memberships.equals(one.memberships) for one in (result.fit, result.reference)
+        )
+    if isinstance(result, Stability):
+        return result.genes["label"].equals(fit.labels)
+    if isinstance(result, Enrichment):
+        n_genes = fit.labels.index[fit.labels.notna()].nunique()
+        return result.n_genes == n_genes and set(result.table["theme"]) == set(fit.profiles)
+    if isinstance(result, PredictiveCheck):
+        return set(result.table["epoch"]) <= {"all", *fit.profiles.index}
+    return True
+
+
+def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
+    stability, levels, data = found["stability"], Levels(fit), fit.data
+    cautions = verdicts.cautions(fit, stability)
+    try:
+        changes = switches(fit) if stability is None else stability.switches
+    except InputError as error:  # a loaded fit may lack the user's own code
+        changes = None
+        cautions.append(f"Switches of theme are left out. {error}")
+    with figures.house_style():
+        cards = content.theme_cards(fit, levels, changes, found["enrichment"], stability)
+        drawn = figures.overview_figures(fit, found)
+
+    loader = jinja2.PackageLoader(__package__)
+    pages = jinja2.Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    pages.filters.update(plural=plural, cell=_cell)
+    script, sheet = (loader.get_source(pages, f"report.{kind}")[0] for kind in ("js", "css"))
+    return pages.get_template("report.html").render(
+        found,
+        title=title,
+        fit=fit,
+        data=data,
+        verdicts=[
+            verdicts.converged(fit),
+            verdicts.agrees(fit, found["comparison"]),
+            verdicts.fits_counts(found["predictive"]),
+            verdicts.why_k(fit, found["selection"]),
+            verdicts.comes_back(stability),
+        ],
+        cautions=cautions,
+        cards=cards,
+        figures=drawn,
+        relative=levels.relative,
+        conditions=list(levels.clock.lines),
+        genes=content.gene_table(fit, levels, changes, stability),
+        libraries=pd.DataFrame({"epoch": data.epochs, "size factor": data.size_factors}),
+        settings=content.settings(fit),
+        versions=package_versions(),
+        sheet=sheet,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _cell(value: Any) -> str:
+    if pd.api.types.is_bool(value):
+        return "yes" if value else "no"
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.5g}"
+    return str(value)
