@@ -18,6 +18,7 @@ from ..inference.fitting import fit
 from ..inference.maximize import refuse_other_priors
 from ..inference.options import Options
 from ..models.model import MixedMembership
+from ..models.settings import site_kinds
 
 #: Exact EM costs 3^T a gene. Up to here it takes about as long as CAVI, and predicts better.
 EXACT_EPOCHS = 10
@@ -126,6 +127,8 @@ def fit_and_score(
             result = model(training, task.n_themes, seed, **options)
             objective, collapsed = result.objective, False
         else:
+            # Pickling copies the sites' constraints, which the fitters recognise by identity.
+            model = model._replace(_kinds=site_kinds(model.flavor, model.emission))
             result = fit(model, training, method, seed, **options)
             objective = result.history.iloc[-1]
             collapsed = any("collapsed" in message for message in result.warnings)

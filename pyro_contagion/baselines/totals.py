@@ -29,7 +29,7 @@ from .result import Baseline
 
 # The grid in log ω: its step and reach in standard deviations of the integrand's narrowest peak,
 # and the least reach, which covers the peaks of other themes. Cutting it short only lowers a score.
-_STEP, _REACH, _LEAST_REACH, _MOST_STEPS = 1.25, 6.0, 0.4, 60
+_STEP, _REACH, _LEAST_REACH, _MOST_STEPS = 1.25, 6.0, 1.0, 100
 _GENES_AT_ONCE = 1024
 
 
