@@ -63,7 +63,7 @@ SizeFactors = Annotated[
         "median-ratio, none, or a file with a library and its factor on each line.",
     ),
 ]
-SumDuplicates = Annotated[bool, Option("--sum-duplicates", help="Add up rows with one gene id.")]
+SumDuplicates = Annotated[bool, Option("--sum-duplicates", help="Add up rows that share an id.")]
 AssumeCounts = Annotated[
     bool, Option("--assume-counts", help="Round values that look like TPM, FPKM or logarithms.")
 ]
@@ -101,7 +101,7 @@ def _program(
         bool, Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Find temporal themes in a table of gene counts. To see it work: pyro-contagion demo"""
+    """Find temporal themes in a table of gene counts. Start with the demo."""
 
 
 @app.command()
@@ -167,7 +167,11 @@ def fit(
     ] = False,
     jobs: Annotated[
         int | None,
-        _option("--jobs", "N", "Processes for a --themes range and --stability; -1 for all cores."),
+        _option(
+            "--jobs",
+            "N",
+            "Processes for a --themes range and --stability. By default one a core, up to 8.",
+        ),
     ] = None,
     scheduler: Annotated[
         str | None, _option("--scheduler", "ADDRESS", "Run those on a Dask cluster instead.")
@@ -183,7 +187,7 @@ def fit(
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Fit themes to counts, check the fit, and write tables and a report.
+    """Fit themes, check them, and write tables and a report.
 
     \b
     pyro-contagion fit counts.tsv --samples samples.tsv --themes 10 --out results
@@ -211,7 +215,7 @@ def describe(
     decimal: Decimal = None,
     encoding: Encoding = None,
 ) -> None:
-    """Show how counts are read, their moments by epoch, and which emission suits them."""
+    """Show the counts' moments, and advise on the emission."""
     flags = dict(locals())
     with guarded():
         from .commands.describe import run_describe

@@ -16,7 +16,7 @@ from ..analysis.checkpoint import fingerprint
 from ..analysis.parallel import check_workers
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError
-from ..inference.options import Options
+from ..inference.options import MAX_EXACT_EPOCHS
 from ..inference.result import Fit
 from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
@@ -94,7 +94,11 @@ class Pipeline:
         """Refuse now what would otherwise be refused after a long wait."""
         plan, most = self.plan, self.plan.candidates[-1]
         check_workers(plan.jobs, plan.scheduler)
-        Options(plan.method, **self.options).check(self._model(most), self.data)
+        if plan.method == "exact" and len(self.data.timeline) > MAX_EXACT_EPOCHS:
+            raise InputError(
+                f"--method exact takes up to {MAX_EXACT_EPOCHS} epochs, and these counts have "
+                f"{len(self.data.timeline)}. Use --method svi or cavi."
+            )
         if most > len(self.data.table):
             raise InputError(
                 f"There are more themes ({most}) than genes ({len(self.data.table):,}). Lower "
@@ -147,6 +151,7 @@ class Pipeline:
         for name in plan.extra_files:
             if (result := found.get(name.removesuffix(".tsv"))) is not None:
                 write_table(result.table, self.folder.new(name))
+        self.console.say("Writing the report.")
         report = self.folder.new("report.html")
         self._step("report", lambda: pc.report(fit, report, title=self.title, **found))
 

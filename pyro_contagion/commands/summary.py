@@ -9,7 +9,7 @@ from ..inference.options import MAX_EXACT_EPOCHS
 from ..inference.result import Fit
 
 # Above this mean top membership, a mean-field fit is claiming near certainty.
-_CERTAIN = 0.95
+_CERTAIN = 0.9
 
 
 def verdicts(fit: Fit, found: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,19 +27,19 @@ def verdicts(fit: Fit, found: Mapping[str, Any]) -> dict[str, Any]:
 def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
     lines = []
     if selection := found.get("selection"):
-        lines.append(f"Number of themes: {selection.reason}")
+        lines.append(selection.reason)
     if comparison := found.get("comparison"):
-        lines.append(f"SVI against CAVI: {comparison.verdict}")
+        lines.append(comparison.verdict)
     if predictive := found.get("predictive"):
-        lines.append(f"Predictive check: {predictive.verdict} {predictive.advice}".rstrip())
+        lines += [predictive.verdict, *([f"  {predictive.advice}"] if predictive.advice else [])]
     if enrichment := found.get("enrichment"):
         enriched = enrichment.top()["theme"].nunique()
         lines.append(
-            f"Gene sets: {enriched} of {fit.model.n_themes} themes are enriched for some set. "
+            f"{enriched} of {fit.model.n_themes} themes are enriched for some gene set. "
             + enrichment.notes[0]
         )
     if stability := found.get("stability"):
-        lines += [f"Stability: {stability.verdict}", *(f"  {note}" for note in stability.notes)]
+        lines += [stability.verdict, *(f"  {note}" for note in stability.notes)]
     if caution := _overconfidence(fit):
         lines.append(caution)
     themes = repr(fit).replace(" NaN", "   -")  # an empty theme has no mean membership
@@ -55,4 +55,4 @@ def _overconfidence(fit: Fit) -> str | None:
         if len(fit.profiles) <= MAX_EXACT_EPOCHS
         else "read them as labels, not as probabilities"
     )
-    return f"Memberships: mean-field fits such as this one are overconfident; {cure}."
+    return f"SVI and CAVI give overconfident memberships; {cure}."
