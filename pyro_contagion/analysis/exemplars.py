@@ -65,10 +65,11 @@ def characteristic_genes(fit: Any, n_genes: int) -> pd.DataFrame:
 
 
 def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
-    """A row for each change of a gene's theme along a time course, the surest first.
+    """A row for each change of a gene's theme along a time course, the largest first.
 
     The gene is in `from_theme` at `from_epoch` and in `to_theme` at `to_epoch`, each with at
-    least `probability`. Its theme at any epoch between them is in doubt.
+    least `probability`. Its theme at any epoch between them is in doubt. `fold` is the new
+    theme's rate over the old one's at `to_epoch`.
     """
     held = Held(fit)
 
@@ -84,13 +85,16 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         changed = (np.diff(gene) == 0) & (np.diff(theme[gene, epoch]) != 0)
         steps.append(np.stack([gene[1:], epoch[:-1], epoch[1:]])[:, changed])
     gene, before, after = np.concatenate(steps, axis=1)
-    probability = np.minimum(chance[gene, before], chance[gene, after])
+    rates = np.maximum(fit.profiles.to_numpy(), 1e-9)
+    fold = rates[after, theme[gene, after]] / rates[after, theme[gene, before]]
     themes, epochs = fit.profiles.columns, fit.profiles.index
     columns = {
         "from_theme": themes[theme[gene, before]],
         "to_theme": themes[theme[gene, after]],
         "from_epoch": epochs[before],
         "to_epoch": epochs[after],
-        "probability": probability,
+        "probability": np.minimum(chance[gene, before], chance[gene, after]),
+        "fold": fold,
     }
-    return pd.DataFrame(columns, fit.labels.index[gene]).iloc[np.lexsort((gene, -probability))]
+    order = np.lexsort((-columns["probability"], -np.abs(np.log(fold))))
+    return pd.DataFrame(columns, fit.labels.index[gene]).iloc[order]

@@ -52,7 +52,8 @@ class Stability:
         characteristic: each theme's most typical genes, best first. Their `score` is `membership`
             times `closeness`, which is 1 on the theme's profile and 0 as near to another's.
         switches: a row for each change of a gene's theme along a time course: `from_theme` at
-            `from_epoch`, `to_theme` at `to_epoch`, and the lesser `probability` φ of the two.
+            `from_epoch`, `to_theme` at `to_epoch`, the lesser `probability` φ of the two, and
+            `fold`, the new theme's rate over the old one's at `to_epoch`. The largest come first.
     """
 
     verdict: str
@@ -177,7 +178,8 @@ def duplicate_notes(nearest: pd.DataFrame) -> list[str]:
         return []
     return [
         f"Near duplicates, whose profiles differ by under {DUPLICATE - 1:.0%} at every epoch: "
-        f"{'; '.join(pairs.values())}. Read each pair as one shape, or fit fewer themes."
+        f"{'; '.join(pairs.values())}. Read each pair as one shape, split by noise level or by "
+        "chance."
     ]
 
 

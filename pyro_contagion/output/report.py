@@ -105,12 +105,12 @@ def _belongs(result: Any, fit: Fit) -> bool:
 
 def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
     stability, levels, data = found["stability"], Levels(fit), fit.data
-    cautions = verdicts.cautions(fit, stability)
     try:
         changes = switches(fit) if stability is None else stability.switches
     except InputError as error:  # a loaded fit may lack the user's own code
-        changes = None
-        cautions.append(f"Switches of theme are left out. {error}")
+        changes, lacking = None, [f"Switches of theme are left out. {error}"]
+    else:
+        lacking = []
     with figures.house_style():
         cards = content.theme_cards(fit, levels, changes, found["enrichment"], stability)
         drawn = figures.overview_figures(fit, found)
@@ -138,7 +138,7 @@ def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
             verdicts.why_k(fit, found["selection"]),
             verdicts.comes_back(stability),
         ],
-        cautions=cautions,
+        cautions=verdicts.cautions(fit, changes, stability) + lacking,
         cards=cards,
         figures=drawn,
         relative=levels.relative,

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...analysis.courses import courses_of
 from ...analysis.enrichment import Enrichment
 from ...analysis.exemplars import characteristic_genes, pooled, typicality
 from ...analysis.stability import Stability, nearest_themes
-from ...data.counts import Counts
 from ...inference.options import Options
 from ...inference.result import Fit
 from ..absent import name_of
@@ -20,23 +18,9 @@ from ..plot.checks import METHODS
 from ..plot.scale import Levels
 from ..plot.style import colors, ink_on, number
 from .figures import theme_figure
+from .shapes import describe, epoch_names
 
-_FLAT = 1.3  # a profile within this fold range is called nearly flat
 _STEPS = 50  # the gene table's curves are stored in this many steps a doubling
-
-
-def epoch_names(data: Counts) -> list[str]:
-    """Epochs as a reader says them: "30 min", or "act 6 h"."""
-    if not courses_of(data).timed:
-        return list(map(str, data.timeline.index))
-    times = [
-        f"{t:g} {data.time_unit}" if data.time_unit else f"time {t:g}"
-        for t in data.timeline["time"]
-    ]
-    return [
-        f"{name} {time}".strip()
-        for name, time in zip(data.timeline["condition"], times, strict=True)
-    ]
 
 
 def theme_cards(
@@ -46,11 +30,11 @@ def theme_cards(
     enrichment: Enrichment | None,
     stability: Stability | None,
 ) -> list[dict[str, Any]]:
-    summary, nearest, epochs = fit.summary(), nearest_themes(fit.profiles), epoch_names(fit.data)
+    summary, nearest = fit.summary(), nearest_themes(fit.profiles)
     typical = characteristic_genes(fit, 8) if stability is None else stability.characteristic
     sets = None if enrichment is None else enrichment.top(3)
     tested = stability is not None and len(stability.refits)
-    switching = [] if changes is None else fit.labels.index.isin(changes.index)
+    switching = fit.labels.index.isin([] if changes is None else changes.index)
     cards = []
     for k, (name, color) in enumerate(colors(fit).items()):
         profile, own = levels.profiles[:, k], levels.labels == k
@@ -65,7 +49,7 @@ def theme_cards(
                 "membership": summary["membership"][name],
                 "scatter": np.exp(np.nanmedian(misses)) if own.any() else None,
                 "switching": None if changes is None else int((own & switching).sum()),
-                "shape": _shape(profile, epochs),
+                "shape": describe(profile, levels.clock),
                 "figure": theme_figure(levels, k, color),
                 "typical": list(map(str, typical.index[typical["theme"] == name])),
                 "sets": None if sets is None else sets[sets["theme"] == name].to_dict("records"),
@@ -74,16 +58,6 @@ def theme_cards(
             }
         )
     return cards
-
-
-def _shape(profile: np.ndarray, epochs: list[str]) -> str:
-    fold = profile.max() / profile.min()
-    if fold < _FLAT:
-        return f"Nearly flat: it moves by {fold - 1:.0%}."
-    size = f"{fold:,.0f}" if fold >= 10 else f"{fold:.1f}"
-    return (
-        f"Peaks at {epochs[profile.argmax()]}, {size} times its low at {epochs[profile.argmin()]}."
-    )
 
 
 def gene_table(
@@ -121,7 +95,7 @@ def gene_table(
         "steps": _STEPS,
         "x": levels.clock.x.tolist(),
         "lines": [line.tolist() for line in levels.clock.lines.values()],
-        "epochs": epoch_names(fit.data),
+        "epochs": epoch_names(levels.clock),
         "themes": [[number(name), color, ink_on(color)] for name, color in palette.items()],
         "dropped": {
             str(why): list(map(str, ids)) for why, ids in dropped.index.groupby(dropped).items()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import pandas as pd
+
 from ...analysis.selection import Selection
 from ...analysis.stability import Stability, duplicate_notes, nearest_themes
 from ...checks.comparison import Comparison
@@ -26,6 +28,7 @@ class Verdict(NamedTuple):
     answer: str
     detail: str
     how: str = ""
+    advice: str = ""
 
 
 def converged(fit: Fit) -> Verdict:
@@ -52,7 +55,7 @@ def fits_counts(check: PredictiveCheck | None) -> Verdict:
     if check is None:
         detail = "The counts were not compared with tables drawn from the model."
         return Verdict(*asked, "unrun", "Not run", detail, "predictive=pc.check_predictive(fit)")
-    return Verdict(*asked, *_yes_or_no(check.passed), f"{check.verdict} {check.advice}".strip())
+    return Verdict(*asked, *_yes_or_no(check.passed), check.verdict, advice=check.advice)
 
 
 def why_k(fit: Fit, selection: Selection | None) -> Verdict:
@@ -90,7 +93,7 @@ def comes_back(stability: Stability | None) -> Verdict:
     return Verdict(*asked, *found, stability.verdict)
 
 
-def cautions(fit: Fit, stability: Stability | None) -> list[str]:
+def cautions(fit: Fit, changes: pd.DataFrame | None, stability: Stability | None) -> list[str]:
     """What a reader should know before trusting the themes."""
     found = list(fit.warnings)
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
@@ -105,6 +108,11 @@ def cautions(fit: Fit, stability: Stability | None) -> list[str]:
             f"This fit is nearly a hard clustering: the mean top membership is {top:.3f}. "
             "Mean-field fits are overconfident, so read memberships as labels and not as "
             f"probabilities, and judge a gene by its closeness. Fitting with {cure} softer ones."
+        )
+    if changes is not None and (share := changes.index.nunique() / fit.labels.count()) > 0.5:
+        found.append(
+            f"{share:.0%} of genes switch theme along the way, so for most of them no one theme "
+            "gives the whole time course. Check a gene's closeness before relying on its label."
         )
     if stability is not None:
         return [*found, *stability.notes]

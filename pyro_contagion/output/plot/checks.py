@@ -20,7 +20,7 @@ from ...errors import InputError
 from ...inference.result import Fit
 from . import style
 from .scale import Levels, compact, epoch_ticks, plain_log
-from .style import ALARM, FAINT, GREY, INK, colors, expect, many_axes, one_axes
+from .style import ALARM, FAINT, GREY, INK, Look, colors, expect, many_axes, one_axes
 
 METHODS = {"svi": "SVI", "cavi": "CAVI", "exact": "exact EM"}
 STATISTICS = {
@@ -39,7 +39,7 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     errors = 2 * table["shortfall_error"]
     ax.errorbar(table.index, table["held_out"], errors, color=INK, marker="o", markersize=4)
     ax.axhline(table["held_out"].max(), color=FAINT, zorder=0)
-    ring = {"marker": "o", "markersize": 12, "markerfacecolor": "none", "linestyle": ""}
+    ring: Look = {"marker": "o", "markersize": 12, "markerfacecolor": "none", "linestyle": ""}
     chosen = ax.plot([best], [table["held_out"][best]], color=INK, **ring)
     rising = ", still rising" if selection.at_edge else ""
     style.legend(ax, chosen, [f"recommended: {best}{rising}"], loc="lower right")
@@ -58,7 +58,7 @@ def convergence(fits: Fit | Sequence[Fit], *, ax: Axes | None = None) -> Axes:
         expect(fit, Fit, "fit")
     ax, handles, names = one_axes(ax, (5, 3.3)), [], []
     for i, fit in enumerate(fits):
-        look = {"color": (INK, GREY)[i % 2], "linestyle": ("-", "--", ":")[i % 3]}
+        look: Look = {"color": (INK, GREY)[i % 2], "linestyle": ("-", "--", ":")[i % 3]}
         history = fit.history / len(fit.labels)
         handles += ax.plot(history.index, history, marker="o", markevery=[-1], markersize=4, **look)
         names.append(METHODS[fit.method] + ("" if fit.converged else ", not converged"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -21,12 +22,23 @@ from ...inference.held import Held
 from ...inference.result import Fit
 from . import style
 from .scale import Clock, Levels, compact
-from .style import GREY, INK, colors, many_axes, one_axes, short, themed
+from .style import GREY, INK, Look, colors, many_axes, one_axes, short, themed
 
 
-def profiles(fit: Any, *, ax: Axes | None = None) -> Axes:
-    """Every theme's profile μ_tk on one axes, with a line for each condition."""
+def profiles(
+    fit: Any, themes: Iterable[str | int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The themes' profiles μ_tk on one axes, with a line for each condition.
+
+    Args:
+        themes: the names or numbers of those to draw; by default all.
+    """
     levels, palette = Levels(fit), colors(fit)
+    if themes is not None:
+        asked = [themes] if isinstance(themes, str | Integral) else themes
+        if not (chosen := sorted({_position(fit, theme) for theme in asked})):
+            raise InputError("themes is empty.")
+        levels.profiles, palette = levels.profiles[:, chosen], palette.iloc[chosen]
     ax, clock = one_axes(ax, (7, max(4.2, 0.19 * len(palette) + 0.8))), levels.clock
     for profile, color in zip(levels.profiles.T, palette, strict=True):
         for line, look in clock:
@@ -52,15 +64,20 @@ def theme(fit: Any, theme: str | int, *, n_genes: int = 60, ax: Axes | None = No
         theme: its name, or its number from 1.
         n_genes: how many of its genes, chosen at random, get a line of their own.
     """
+    k = _position(fit, theme)
+    check_integer("n_genes", n_genes, 0)
+    levels, ax = Levels(fit), one_axes(ax, (4.8, 3.4))
+    _titled_theme(ax, fit, levels, k, n_genes)
+    levels.clock.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _position(fit: Any, theme: Any) -> int:
     names = list(themed(fit).profiles.columns)
     name = f"theme_{theme}" if isinstance(theme, Integral) else theme
     if name not in names:
         raise InputError(f"There is no theme {theme!r}; they are {names[0]} to {names[-1]}.")
-    check_integer("n_genes", n_genes, 0)
-    levels, ax = Levels(fit), one_axes(ax, (4.6, 3.4))
-    _titled_theme(ax, fit, levels, names.index(name), n_genes)
-    levels.clock.legend(ax)
-    return ax
+    return names.index(name)
 
 
 def themes(
@@ -77,14 +94,16 @@ def themes(
     if n_columns is None:
         n_rows = -(-n_themes // (5 if n_themes <= 25 else 6))
         n_columns = -(-n_themes // n_rows)
-    panels = many_axes(axes, n_themes, check_integer("n_columns", n_columns), (2.6, 2.3))
+    size = (2.6, 2.3 if levels.clock.timed else 3.0)  # epochs' names may stand upright
+    panels = many_axes(axes, n_themes, check_integer("n_columns", n_columns), size)
     for k, ax in enumerate(panels):
         _titled_theme(ax, fit, levels, k, n_genes)
         if axes is None and k % n_columns:
             ax.set_ylabel("")
         if axes is None and k < n_themes - n_columns:
             ax.set_xlabel("")
-    levels.clock.legend(panels[0])
+    corner = panels[min(n_columns, n_themes) - 1 if axes is None else -1]
+    levels.clock.legend(corner, loc="upper left", bbox_to_anchor=(1, 1))
     return panels
 
 
@@ -104,7 +123,8 @@ def draw_theme(ax: Axes, levels: Levels, k: int, color: str, n_genes: int) -> No
     for line, look in clock:
         x = clock.x[line]
         if not few:
-            ax.fill_between(x, *bands[1:3, line], color=color, alpha=0.17, linewidth=0)
+            shade = 0.17 / np.sqrt(len(clock.lines))
+            ax.fill_between(x, *bands[1:3, line], color=color, alpha=shade, linewidth=0)
         alpha = 0.55 if few else 0.26 / len(clock.lines)
         _draw_lines(ax, x, some[:, line], colors=color, alpha=alpha, linewidths=0.9 if few else 0.5)
         ax.plot(x, profile[line], color="white", linewidth=4, alpha=0.8, zorder=3)
@@ -157,9 +177,9 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
         for t in line[seen[line]]:
             style.badge(ax, clock.x[t], height, palette.index[best[t]], paint[t])
             if (chance := phi[t, best[t]]) < CONFIDENT:
-                note = {"ha": "center", "va": "top", "size": "xx-small", "color": GREY}
+                note: Look = {"ha": "center", "va": "top", "size": "xx-small", "color": GREY}
                 ax.text(clock.x[t], height - 0.055 * top, f"{chance:.0%}", **note)
-        side = {"va": "center", "size": "small", "transform": ax.get_yaxis_transform()}
+        side: Look = {"va": "center", "size": "small", "transform": ax.get_yaxis_transform()}
         ax.text(1.0, height, f" {short(name, 14) or 'theme'}", color=GREY, **side, **style.LITERAL)
     ax.set_ylim(-0.03 * top, top * (1.12 + 0.17 * len(clock.lines)))
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= 1.1 * top])

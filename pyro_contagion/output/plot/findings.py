@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation
 
 from ...analysis.enrichment import Enrichment
 from ...analysis.stability import LOOSE, STABLE, Stability
 from ...errors import InputError
 from . import style
-from .style import FAINT, GREY, LITERAL, expect, one_axes, palette, short
+from .style import FAINT, GREY, LITERAL, Look, expect, one_axes, palette, short
 
 _MOST_AREA, _MOST_FOLD = 230, 8
 
@@ -65,12 +65,12 @@ def stability(stability: Stability, *, ax: Axes | None = None) -> Axes:
     for kind, (marker, name) in marks.items():
         if (these := kinds == kind).any():
             places, values = x[:, None] + offsets[these], jaccard.to_numpy()[:, these]
-            look = {"marker": marker, "linewidths": 0.9, "clip_on": False, "zorder": 3}
+            look: Look = {"marker": marker, "linewidths": 0.9, "clip_on": False, "zorder": 3}
             handles.append(ax.scatter(places, values, 11, style.INK, **look))
             names.append(name)
     for level, name in ((STABLE, "stable"), (LOOSE, "loose")):
         ax.axhline(level, color=GREY, linewidth=0.7, linestyle="--", zorder=0)
-        side = {"va": "center", "size": "small", "transform": ax.get_yaxis_transform()}
+        side: Look = {"va": "center", "size": "small", "transform": ax.get_yaxis_transform()}
         ax.text(1.01, level, f"{name} from here", color=GREY, **side)
     style.legend(ax, handles, names, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     ax.set(ylim=(0, 1.03), ylabel="genes shared with the refit\n(Jaccard index)")
@@ -79,7 +79,7 @@ def stability(stability: Stability, *, ax: Axes | None = None) -> Axes:
 
 
 def _theme_ticks(ax: Axes, colors: pd.Series) -> None:
-    below = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-11, units="points")
+    below = ax.get_xaxis_transform() + ScaledTranslation(0, -0.15, ax.figure.dpi_scale_trans)
     for k, (name, color) in enumerate(colors.items()):
         style.badge(ax, k, 0, name, color, transform=below)
     ax.set_xticks(range(len(colors)), [""] * len(colors))

@@ -111,7 +111,8 @@ def compact(value: float) -> str:
 def epoch_ticks(ax: Axes, epochs: Any) -> None:
     """Name the epochs at 0, 1, 2, ..., turned and thinned as far as they need to be."""
     names, width = [short(epoch, 14) for epoch in epochs], inches(ax)[0]
-    crowded = 0.075 * (max(map(len, names)) + 1) * len(names) > width
+    lengths = np.array([len(name) for name in names])
+    crowded = bool((0.04 * (lengths[1:] + lengths[:-1] + 2) * len(names) > width).any())
     step = int(np.ceil(0.13 * len(names) / width)) if crowded else 1
     ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 * crowded, **LITERAL)
 

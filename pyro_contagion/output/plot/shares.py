@@ -47,7 +47,7 @@ def structure(fit: Any, *, ax: Axes | None = None) -> Axes:
     Genes without a label are left out. Beyond 1,000 genes, a bar is the mean of neighbours.
     """
     palette, rows = colors(fit), _sorted(fit)
-    ax, labels = one_axes(ax, (9, 2.6)), label_positions(fit)[rows]
+    ax, labels = one_axes(ax, (max(9, 0.4 * len(palette)), 2.6)), label_positions(fit)[rows]
     shares, edges = _columns(fit, rows)
     # A gene's own theme goes at the bottom, so that its height can be read off the axis.
     own = np.eye(len(palette), dtype=bool)[labels[edges[:-1]]]
@@ -58,7 +58,7 @@ def structure(fit: Any, *, ax: Axes | None = None) -> Axes:
         ax.add_artist(StepPatch(tops[:, k], edges, baseline=tops[:, k] - shares[:, k], **look))
     present, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
     ax.vlines(starts[1:], 0, 1, color="white", linewidth=1)
-    gap = 0.24 * len(rows) / style.inches(ax)[0]
+    gap = 0.2 * len(rows) / style.inches(ax)[0]
     for k, x in zip(present, style.spaced(starts + sizes / 2, gap, 0, len(rows)), strict=True):
         style.badge(ax, x, 1.03, palette.index[k], palette.iloc[k], va="bottom")
     ax.set(xlim=(0, len(rows)), ylim=(0, 1), yticks=[0, 0.5, 1], ylabel="membership")

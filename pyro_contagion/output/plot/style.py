@@ -23,8 +23,11 @@ PALETTE = (
 )  # fmt: skip
 INK, GREY, FAINT, ALARM = "#22272e", "#6b7280", "#dde1e6", "#b3261e"
 
+#: Keyword arguments for matplotlib.
+Look = dict[str, Any]
+
 #: Keeps matplotlib from reading a user's dollar signs and underscores as mathematics.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+LITERAL: Look = {"parse_math": False, "usetex": False}
 
 
 def colors(fit: Any) -> pd.Series:
@@ -105,13 +108,13 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any], **options: A
 def badge(ax: Axes, x: float, y: float, theme: Any, color: str, **options: Any) -> None:
     """A theme's number on its colour, so that no plot relies on colour alone."""
     box = {"boxstyle": "round,pad=0.22", "facecolor": color, "edgecolor": "white", "linewidth": 0.6}
-    style = {"ha": "center", "va": "center", "size": "x-small", "weight": "bold"} | options
+    style: Look = {"ha": "center", "va": "center", "size": "x-small", "weight": "bold"} | options
     ax.text(x, y, number(theme), color=ink_on(color), bbox=box, **style, **LITERAL)
 
 
 def inches(ax: Axes) -> tuple[float, float]:
     """The width and height of the axes, before any automatic layout."""
-    return tuple(ax.bbox.size / ax.figure.dpi)
+    return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
 
 
 def spaced(positions: np.ndarray, gap: float, low: float, high: float) -> np.ndarray:

@@ -1,0 +1,163 @@
+import gzip
+import itertools
+from math import comb
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pyro_contagion as pc
+from pyro_contagion.analysis.enrichment import read_gmt
+
+
+def themed(theta, unlabelled=()):
+    themes = [f"theme_{k + 1}" for k in range(np.shape(theta)[1])]
+    memberships = pd.DataFrame(theta, [f"g{n}" for n in range(len(theta))], themes)
+    labels = memberships.idxmax(axis=1)
+    return SimpleNamespace(
+        memberships=memberships, labels=labels.mask(labels.index.isin(unlabelled))
+    )
+
+
+def ids(*ranges):
+    return [f"g{n}" for part in ranges for n in range(*part)]
+
+
+@pytest.fixture
+def fit():
+    """Genes 0 to 19 are surely theme 1, 20 to 29 barely so, and 30 to 99 are theme 2."""
+    first = np.repeat([0.95, 0.6, 0.1], [20, 10, 70])
+    return themed(np.column_stack([first, 1 - first]))
+
+
+def test_a_table_worked_by_hand(fit):
+    sets = {"early": [*ids((0, 12), (97, 100)), "unfitted"], "late": ids((40, 60))}
+    table = pc.enrich(fit, sets).table
+    row = table.set_index(["theme", "gene_set"]).loc["theme_1", "early"]
+    assert row[["set_size", "theme_size", "overlap"]].tolist() == [15, 30, 12]
+    assert (row["expected"], row["fold"]) == pytest.approx((4.5, 12 / 4.5))
+    assert row["odds_ratio"] == pytest.approx(12.5 * 67.5 / (3.5 * 18.5))
+    exact = stats.contingency.odds_ratio([[12, 3], [18, 67]]).confidence_interval()
+    assert exact.low < row["odds_ratio_lower"] < 1.25 * exact.low
+    tail = sum(comb(30, x) * comb(70, 15 - x) for x in range(12, 16)) / comb(100, 15)
+    assert row["p_value"] == pytest.approx(tail)
+    assert row["fdr"] == pytest.approx(4 * tail)  # the smallest of four tests
+    assert table["gene_set"].tolist() == ["early", "late", "late", "early"]
+
+
+def test_the_background_is_the_labelled_genes(fit):
+    fewer = themed(fit.memberships.to_numpy(), unlabelled=ids((50, 100)))
+    result = pc.enrich(fewer, {"set": ids((0, 10), (90, 100))})
+    assert (result.n_genes, result.n_matched) == (50, 10)
+    assert result.table["expected"][0] == pytest.approx(10 * 30 / 50)
+
+
+def test_a_threshold_shrinks_the_theme_but_not_the_background(fit):
+    row = pc.enrich(fit, {"set": ids((15, 25))}, min_membership=0.8).table.iloc[0]
+    assert (row["theme_size"], row["overlap"], row["expected"]) == (20, 5, 2.0)
+
+
+def test_the_weighted_test_matches_an_enumeration():
+    first = np.array([1.0, 0.85, 0.6, 0.25, 0.1, 0.05, 0.0])
+    sets = {"three": ["g0", "g1", "g3"], "four": ["g0", "g2", "g4", "g5"]}
+    result = pc.enrich(themed(np.column_stack([first, 1 - first])), sets, weighted=True, min_size=3)
+    table = result.table.set_index(["theme", "gene_set"]).loc["theme_1"]
+    for name, total in (("three", 2.1), ("four", 1.75)):
+        draws = itertools.product(first, repeat=len(sets[name]))
+        assert table["overlap"][name] == pytest.approx(total)
+        chance = np.mean([sum(draw) > total - 1e-9 for draw in draws])
+        assert table["p_value"][name] == pytest.approx(chance)
+
+
+def test_the_weighted_tail_is_accurate_far_out():
+    fit = themed(np.eye(2)[np.repeat([0, 1], [200, 1800])])
+    table = pc.enrich(fit, {"set": ids((0, 150), (1000, 1150))}, weighted=True).table
+    assert table["p_value"][0] == pytest.approx(stats.binom.sf(149, 300, 0.1), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_random_sets_are_seldom_significant(weighted):
+    rng = np.random.default_rng(0)
+    fit = themed(rng.dirichlet([0.02, 0.2, 0.3], 1500))
+    genes = fit.labels.index
+    sets = {i: rng.choice(genes, rng.integers(8, 60), replace=False) for i in range(1500)}
+    result = pc.enrich(fit, sets, weighted=weighted)
+    assert 0.002 < (result.table["p_value"] < 0.01).mean() < 0.013
+    assert result.top().empty
+    assert "No set is enriched" in repr(result)
+
+
+def test_top_prefers_a_specific_set_to_a_vague_one():
+    fit = themed(np.eye(2)[np.repeat([0, 1], [1000, 4000])])
+    result = pc.enrich(fit, {"vague": ids((0, 700), (1000, 2000)), "<exact>": ids((0, 30))})
+    assert result.table["gene_set"][0] == "vague"
+    assert result.top(1)["gene_set"].tolist() == ["<exact>"]
+    assert "<exact>" not in result._repr_html_()
+
+
+def test_few_matching_ids_are_reported_with_the_cure(fit):
+    with pytest.warns(pc.FitWarning, match="Few ids match"):
+        result = pc.enrich(fit, {"set": ids((0, 6)) + [gene.upper() for gene in ids((6, 80))]})
+    assert "6 of the 100" in result.notes[0]
+    assert "80 genes would match if case were ignored." in result.notes
+    with pytest.raises(pc.InputError, match=r"No ids match.*without version suffixes"):
+        pc.enrich(fit, {"set": [f"{gene}.7" for gene in ids((0, 30))]})
+
+
+def test_sets_of_the_wrong_size_are_counted(fit):
+    sets = {"small": ids((0, 4)), "right": ids((0, 5)), "large": ids((0, 51))}
+    result = pc.enrich(fit, sets, max_size=50)
+    assert set(result.table["gene_set"]) == {"right"}
+    assert "1 of 3 sets" in result.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fit": "fit.nc"}, "Expected a fit"),
+        ({"gene_sets": ["g1"]}, "GMT file or a mapping"),
+        ({"gene_sets": {"set": "g1"}}, "list of gene ids"),
+        ({"gene_sets": "absent.gmt"}, "no such file"),
+        ({"min_membership": 80}, "between 0 and 1"),
+        ({"min_membership": 0.99}, "largest is 0.950"),
+        ({"min_size": 11}, "largest has 10"),
+        ({"max_size": 2}, "max_size"),
+    ],
+)
+def test_bad_input_is_named(fit, options, message):
+    with pytest.raises(pc.InputError, match=message):
+        pc.enrich(**{"fit": fit, "gene_sets": {"set": ids((0, 10))}} | options)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
+def test_read_gmt(tmp_path, pack, encoding):
+    text = "# made up\r\nGO:1\tréparation\t007\tNA\t\r\n\r\nGO:2\t\t a b \r\nGO:1\t\tc\r\n"
+    (path := tmp_path / "sets.gmt").write_bytes(pack(text.encode(encoding)))
+    assert read_gmt(path) == {"GO:1": {"007", "NA", "c"}, "GO:2": {"a b"}}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"a\tb\tc\nname,description,g1\n", "Line 2"),
+        (b"", "no gene ids"),
+        (gzip.compress(b"a\tb\tc\n" * 99)[:-12], "cut short"),
+    ],
+    ids=["commas", "empty", "truncated"],
+)
+def test_a_faulty_gmt_is_named(tmp_path, content, message):
+    (path := tmp_path / "sets.gmt").write_bytes(content)
+    with pytest.raises(pc.InputError, match=rf"sets\.gmt.*{message}"):
+        read_gmt(path)
+
+
+def test_ribosome_genes_fall_under_stress_in_yeast(yeast, shared):
+    clusters = pc.baselines.kmeans(yeast, 6)
+    table = pc.enrich(clusters, shared / "data/pombe_goslim_bp.gmt").table
+    best = table[table["description"] == "ribosome biogenesis"].sort_values("p_value").iloc[0]
+    profile = clusters.profiles[best["theme"]]
+    assert best["fdr"] < 1e-20
+    assert profile[30] < profile[0]
