@@ -25,7 +25,7 @@ THEME_TOLERANCE = 1.1
 #: The share of zeros may also be off by this much, since a factor on a tiny share means nothing.
 ZERO_SLACK = 0.005
 
-_MAX_CELLS = 120_000
+_MAX_CELLS, _MIN_GENES, _MAX_GENES = 120_000, 500, 8000
 # A small total decides a gene's zeros, so such a gene is redrawn until its total is near. A large
 # one only sets the scale, and insisting on it would throw out the draws with dropouts or spikes.
 _TRIES, _SMALL_TOTAL, _NEAR, _ROUGHLY = 8, 30, 0.1, 0.5
@@ -93,7 +93,7 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     check_integer("n_draws", n_draws, 10)
     rng, held = np.random.default_rng(check_integer("seed", seed, 0)), Held(fit)
     useful = np.flatnonzero(held.cells.seen.any(axis=1))
-    most = max(_MAX_CELLS // held.cells.y[..., 0].size, 500)
+    most = min(max(_MAX_CELLS // held.cells.y[..., 0].size, _MIN_GENES), _MAX_GENES)
     genes = Genes(held, useful[sample_rows(fit.labels.index[useful], most, seed)])
     statistics = Statistics(genes)
     observed = statistics(genes.cells.y)
@@ -202,8 +202,8 @@ def _advice(fit: Fit, failed: pd.DataFrame) -> str:
             "There are more zeros than the model makes. Filter out genes with low counts "
             "(--min-count), mark dropouts as missing, or use a zero-inflated Emission."
         )
-    if "zeros" in low:
-        advice.append("There are fewer zeros than the model makes; was a pseudocount added?")
+    if "zeros" in low and "replicate_spread" not in low:  # too wide a dispersion explains both
+        advice.append("There are fewer zeros than the model makes; check for a pseudocount.")
     if "variance_to_mean" in high | low:
         advice.append(
             "Genes differ in level more than the basic flavor's themes do; try the normalized one."
