@@ -222,6 +222,10 @@ def test_describe(run):
     assert "60 genes in 8 libraries at 4 epochs" in ended.out
     assert "variance" in ended.out
     assert "negative binomial" in ended.out
+    TABLE.assign(t0_r1=0).to_csv("counts.tsv", sep="\t")
+    ended = run("describe counts.tsv --size-factors none")
+    assert ended.status == 0
+    assert "nan" not in ended.out
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from ..data.moments import describe
 from .console import Console
 from .flags import Source
@@ -9,4 +11,5 @@ from .reading import read_source
 
 
 def run_describe(source: Source, console: Console) -> None:
-    console.say(f"\n{describe(read_source(source, console))}")
+    text = str(describe(read_source(source, console)))
+    console.say("\n" + re.sub(r"\bnan\b", "  -", text))  # an epoch without counts has no estimate
