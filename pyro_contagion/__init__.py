@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from . import baselines as baselines
+    from .analysis.enrichment import enrich as enrich
+    from .analysis.selection import select_themes as select_themes
+    from .analysis.stability import stability as stability
+    from .checks.comparison import compare as compare
+    from .checks.export import to_arviz as to_arviz
+    from .checks.predictive import check_predictive as check_predictive
+    from .checks.validation import cross_validate as cross_validate
     from .data.counts import Counts as Counts
+    from .data.moments import describe as describe
     from .data.read import read_counts as read_counts
     from .errors import FitWarning as FitWarning
     from .errors import InputError as InputError
@@ -21,6 +30,10 @@ if TYPE_CHECKING:
     from .models.named import DiNB as DiNB
     from .models.named import DiP as DiP
     from .models.simulation import simulate as simulate
+    from .output import plot as plot
+    from .output.report import report as report
+    from .output.saved import load as load
+    from .output.saved import save as save
 
 # Names load on first use, so that the command line starts without importing torch.
 _HOMES = {
@@ -34,6 +47,8 @@ _HOMES = {
     "MixedMembership": "models.model",
     "check_predictive": "checks.predictive",
     "compare": "checks.comparison",
+    "cross_validate": "checks.validation",
+    "describe": "data.moments",
     "enrich": "analysis.enrichment",
     "fit": "inference.fitting",
     "load": "output.saved",

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..errors import listing
-from ..models.emissions import Poisson
+from ..models.emissions import NegativeBinomial, Poisson
 from .result import Fit
 
 #: A fit has collapsed when its top memberships are less than this far from uniform to certain.
@@ -13,6 +15,7 @@ COLLAPSED = 0.3
 
 
 def diagnose(fit: Fit) -> Iterator[str]:
+    yield from _noise_themes(fit)
     if not fit.converged:
         yield (
             f"The fit did not converge in {len(fit.history)} iterations. Raise max_iter "
@@ -28,7 +31,7 @@ def diagnose(fit: Fit) -> Iterator[str]:
     # With few epochs even sharp genes stay near their prior, and a given prior is the user's say.
     learned = not fit.model.priors.keys() & {"alpha", "theta"}
     if learned and n_themes > 1 and (top * n_themes - 1) / (n_themes - 1) < COLLAPSED:
-        cure = "Try fewer themes, or filter out genes with low counts."
+        cure = "Try another number of themes (select_themes), or filter out genes with low counts."
         if isinstance(fit.model.emission, Poisson):
             cure = (
                 "The usual cause is overdispersion, which turns Poisson themes into noise levels. "
@@ -37,3 +40,23 @@ def diagnose(fit: Fit) -> Iterator[str]:
         elif fit.model.flavor == "basic":
             cure = "The basic flavor spends its themes on abundance; try the normalized flavor."
         yield f"Memberships collapsed: the mean top membership is {top:.2f}. {cure}"
+
+
+def _noise_themes(fit: Fit) -> Iterator[str]:
+    """Where most genes barely move, several themes end up flat and differ only in their noise."""
+    emission = fit.model.emission
+    if not isinstance(emission, NegativeBinomial) or emission.dispersion != "theme":
+        return
+    if fit.model.flavor == "basic" or fit.dispersion is None:
+        return
+    # A flat theme's standard deviation over epochs is under a third of one library's noise.
+    mu = fit.profiles
+    noise = (fit.dispersion + 1 / fit.omega[fit.omega > 0].median()) / mu
+    flat = mu.columns[np.log(mu).var() < noise.mean() / 9]
+    share = fit.labels.dropna().isin(flat).mean()
+    if len(flat) >= 2 and share > 0.5:
+        yield (
+            f"Themes {listing(flat)} are flat and hold {share:.0%} of the genes, so they sort genes "
+            "by noise and not by shape. Give each gene its own dispersion: dispersion='gene' "
+            "(--dispersion gene)."
+        )

@@ -89,7 +89,7 @@ class NaturalELBO:
         self, centres: Latents, drawn: Latents, y: Any, subsample: Tensor | None, local: LocalStep
     ) -> Tensor:
         """The genes' bound at the drawn values, with ν and φ set at the factors' centres."""
-        rows = slice(None) if subsample is None else as_array(subsample)
+        rows: Any = slice(None) if subsample is None else as_array(subsample)
         cells = self.sites.design.cells
         cells = cells if subsample is None else cells.take(rows)
         if not self.compiled:

@@ -13,21 +13,18 @@ import pandas as pd
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError, check_integer
 from ..models.emissions import NegativeBinomial
-from ..models.initial import ALPHA, Values
 from ..models.labels import label_alpha, label_genes, theme_names
 from ..models.model import MixedMembership
 from ..models.scope import isolated
-from ..models.sites import LOCAL, Sites
 from .diagnose import diagnose
-from .likelihood import Likelihood
 from .maximize import refuse_other_priors
 from .options import Options
 from .order import gene_order, peak_order, themes_are_exchangeable
 from .result import Fit
+from .resume import resume, resume_factors
 from .solve import Solution, by_ascent, by_svi
 from .starts import find_start
-from .sweep import single_theme, sweep
-from .traces import centred, match_start, store_params
+from .traces import centred, match_start
 
 
 def fit(
@@ -81,7 +78,7 @@ def fit(
     ordered = data if order is None else data.take(order)
     working = model._replace(subsample_size=None)
     sites = working._sites(ordered)
-    informative = sites.design.cells.seen.any(axis=1)
+    informative = sites.design.cells.seen.sum(axis=1) > 0
     if model.n_themes > informative.sum():
         raise InputError(
             f"There are more themes ({model.n_themes}) than genes with counts "
@@ -94,12 +91,12 @@ def fit(
         if method == "svi" and sites.priors:
             _try_out(working, ordered)
         sites.start = (
-            find_start(sites, n_starts, seed, progress) if start is None else _resume(sites, start)
+            find_start(sites, n_starts, seed, progress) if start is None else resume(sites, start)
         )
         if method == "svi":
             match_start(working, ordered)
             if start is not None:
-                _resume_factors(start, ordered)
+                resume_factors(sites, start)
             minibatches = replace(options, batch_size=batch_size or model.subsample_size)
             solution = by_svi(working, ordered, minibatches)
         else:
@@ -140,53 +137,6 @@ def _try_out(model: MixedMembership, data: Counts) -> None:
     with isolated(0):
         centred(model, data)
     sites.checking = False
-
-
-def _resume(sites: Sites, start: Fit) -> Values:
-    """An earlier fit's values as a start, for any model with its epochs and number of themes."""
-    data = sites.design.data
-    if not isinstance(start, Fit):
-        raise InputError(f"start must be a Fit, not {type(start).__name__}.")
-    if (
-        not start.profiles.index.equals(data.timeline.index)
-        or start.model.n_themes != sites.n_themes
-    ):
-        raise InputError(
-            f"start has {start.profiles.shape[1]} themes at epochs {list(start.profiles.index)}; "
-            f"this fit has {sites.n_themes} at {list(data.timeline.index)}."
-        )
-    mu = start.profiles.to_numpy()
-    kappa = (
-        np.full_like(mu, 100.0) if start.dispersion is None else mu / start.dispersion.to_numpy()
-    )
-    alpha = (
-        start.alpha.to_numpy()
-        if isinstance(start.alpha, pd.Series)
-        else np.full(mu.shape[1], ALPHA)
-    )
-    values = sites.values_at(alpha.mean(keepdims=True) if sites.symmetric else alpha, mu, kappa)
-    for name in sites.emission.parameters.keys() & start.estimates.keys() - sites.fixed.keys():
-        values[name] = start.estimates[name]
-    cells, genes = sites.design.cells, data.table.index
-    blank = np.empty((len(genes), sites.n_themes))
-    usage = sweep(
-        Likelihood.at(sites.emission, values), cells, values["alpha"], blank, single_theme
-    ).usage
-    if start.memberships.index.is_unique:
-        known = start.memberships.reindex(genes).to_numpy() * cells.seen.sum(axis=1, keepdims=True)
-        usage = np.where(np.isnan(known), usage, known)
-        if sites.by_gene and start.gene_dispersion is not None:
-            values["noise"] = start.gene_dispersion.reindex(genes, fill_value=1.0).to_numpy()
-    return values | {"usage": usage}
-
-
-def _resume_factors(start: Fit, data: Counts) -> None:
-    """Carry over the guide's factors and the parameters inside prior functions."""
-    if start.method == "svi":
-        same_rows = start.data.table.index.equals(data.table.index)
-        store_params(
-            {n: v for n, v in start.params.items() if same_rows or not n.startswith(LOCAL)}
-        )
 
 
 def _label(

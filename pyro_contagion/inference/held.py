@@ -19,7 +19,7 @@ from ..models.sites import LOCAL, Sites
 from .kernels.runtime import map_chunks
 from .likelihood import Likelihood
 from .result import Fit
-from .sweep import exact, known_theta, rows_of, single_theme, sweep
+from .sweep import exact, first_usage, known_theta, rows_of
 from .traces import centred, store_params
 from .updates import bounds, update_phi
 
@@ -85,9 +85,10 @@ class Held:
         if fit.concentration is not None and fit.method != "exact":
             return update_phi(self.table(genes), fit.concentration.to_numpy()[genes])
         if fit.concentration is None:
-            local, prior = known_theta, fit.memberships.to_numpy()[genes]
+            prior = fit.memberships.to_numpy()[genes]
         else:
-            local, prior = exact, rows_of(self.values["alpha"], fit.model.n_themes, genes)
+            prior = rows_of(self.values["alpha"], fit.model.n_themes, genes)
+        local = known_theta if fit.concentration is None else exact
         table = self.likelihood.table(self.cells, genes)
         return local(table, seen, prior, prior)[0].transpose(2, 0, 1)
 
@@ -109,10 +110,9 @@ class Held:
         """Put the fit's parameters in the present store. New genes get fresh ones."""
         fit, sites = self.fit, self.sites
         alpha = self.values.get("alpha", np.full(fit.model.n_themes, ALPHA))
-        blank = np.empty((sites.design.n_genes, fit.model.n_themes))
-        usage = sweep(self.likelihood, self.cells, alpha, blank, single_theme).usage
+        usage = first_usage(self.likelihood, self.cells, alpha)
         shared = {n: v for n, v in fit.estimates.items() if n in sites.names and n != "omega"}
-        if np.ndim(shared.get("alpha")) != 1:
+        if "alpha" not in shared or shared["alpha"].ndim != 1:
             shared["alpha"] = alpha
         sites.start = shared | {"usage": usage}
         centred(self.model, self.data)

@@ -86,7 +86,7 @@ def as_array(tensor: Any) -> np.ndarray:
 
 def _plain(array: np.ndarray) -> np.ndarray:
     """In the one layout that kernels are compiled for."""
-    return np.require(array, float, "CW")
+    return np.require(array, float, ["C", "W"])
 
 
 def rates_of(values: Values) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from statistics import fmean
 from typing import Protocol
 
 import numpy as np
@@ -29,8 +30,8 @@ def stalled(history: list[float], tolerance: float, noisy: bool) -> bool:
     """Whether the objective has stopped moving or, if it is noisy, stopped rising."""
     if noisy:
         earlier, recent = history[-2 * WINDOW : -WINDOW], history[-WINDOW:]
-        return len(earlier) == WINDOW and np.mean(recent) - np.mean(earlier) < tolerance
-    return len(history) >= WINDOW and np.ptp(history[-WINDOW:]) < tolerance
+        return len(earlier) == WINDOW and fmean(recent) - fmean(earlier) < tolerance
+    return len(history) >= WINDOW and float(np.ptp(history[-WINDOW:])) < tolerance
 
 
 def run(

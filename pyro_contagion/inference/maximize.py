@@ -22,7 +22,8 @@ from ..models.sites import Sites
 from .likelihood import dispersion_of, rates_of
 from .updates import update_rates, update_ratios
 
-KAPPA_LIMITS = (1e-4, 1e8)
+#: At the upper limit a count of 10,000 has a variance within 1% of Poisson.
+KAPPA_LIMITS = (1e-4, 1e6)
 
 # A pull towards the old value, which keeps an empty theme's update from being 0 / 0.
 _ANCHOR = 1e-9

@@ -14,6 +14,8 @@ from ..data.counts import Counts
 from ..errors import InputError, listing
 from ..models.model import MixedMembership
 
+_STYLE: dict[str, Any] = {"float_format": "{:.3g}".format, "na_rep": "-"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -107,10 +109,10 @@ class Fit:
         ]
 
     def __repr__(self) -> str:
-        table = self.summary().reset_index().to_string(index=False, float_format="{:.3g}".format)
+        table = self.summary().reset_index().to_string(index=False, **_STYLE)
         return "\n".join([*self._headline(), table])
 
     def _repr_html_(self) -> str:
         lines = [*self._headline(), *(f"Warning: {message}" for message in self.warnings)]
-        table = self.summary().to_html(float_format="{:.3g}".format)
+        table = self.summary().to_html(**_STYLE)
         return f"<div><p>{'<br>'.join(map(html.escape, lines))}</p>{table}</div>"

@@ -22,7 +22,7 @@ from .cavi import Ascent
 from .likelihood import Likelihood, is_compiled, rates_of
 from .loop import run
 from .order import peak_order, permute, themes_are_exchangeable
-from .sweep import single_theme, sweep
+from .sweep import first_usage
 
 _SAMPLE = 2048
 _SHORT_RUN = 10
@@ -63,12 +63,12 @@ def _for_all_genes(sites: Sites, proxy: Sites, values: Values) -> Values:
     values = {name: value for name, value in values.items() if name not in ("noise", "mu_shape")}
     if values["alpha"].ndim == 2:
         values["alpha"] = sites.fixed.get("alpha", np.ones(sites.n_themes))
-    blank = np.empty((sites.design.n_genes, sites.n_themes))
-    likelihood = Likelihood.at(proxy.emission, values)
-    usage = sweep(likelihood, sites.design.cells, values["alpha"], blank, single_theme).usage
+    usage = first_usage(Likelihood.at(proxy.emission, values), sites.design.cells, values["alpha"])
     if proxy is not sites:
-        mu = rates_of(values)
-        values = sites.values_at(values["alpha"], mu, np.ones_like(mu))
+        # The stand-in may have spent a rate on what the emission explains, such as extra zeros.
+        groups = np.eye(sites.n_themes)[usage.argmax(axis=1)]
+        means = values_from_groups(sites, slice(None), filled_rates(sites.design), groups)
+        values = means | {"alpha": values["alpha"]}
     values["usage"] = usage
     if themes_are_exchangeable(sites, functions=True):
         return permute(sites, values, peak_order(rates_of(values)))

@@ -73,7 +73,7 @@ def known_theta(table: np.ndarray, seen: np.ndarray, theta: np.ndarray, usage: n
 def rows_of(alpha: np.ndarray, n_themes: int, genes: Any = slice(None)) -> np.ndarray:
     """α as one row for all genes, or as the rows of these genes."""
     rows = alpha[genes] if alpha.ndim == 2 else np.broadcast_to(alpha, (1, n_themes))
-    return np.require(rows, float, "CW")
+    return np.require(rows, float, ["C", "W"])
 
 
 def sweep(
@@ -97,3 +97,9 @@ def sweep(
     parts = map_chunks(work, len(usage))
     totals = {key: sum((part[key] for part in parts[1:]), parts[0][key]) for key in parts[0]}
     return Sweep(bounds, updated, totals)
+
+
+def first_usage(likelihood: Likelihood, cells: Cells, alpha: np.ndarray) -> np.ndarray:
+    """A start for each gene, from the mixture, which needs none itself."""
+    blank = np.empty((len(cells.seen), likelihood.mu.shape[1]))
+    return sweep(likelihood, cells, alpha, blank, single_theme).usage

@@ -139,7 +139,7 @@ class _Hold(poutine.messenger.Messenger):
         shared = all(frame.name != "gene" for frame in msg["cond_indep_stack"])
         if (shared or msg["name"] == "gene_dispersion") and not site_is_subsample(msg):
             msg["stop"] = True
-            if not msg["is_observed"]:
+            if not msg["is_observed"] and not msg["infer"].get("is_auxiliary"):
                 msg["value"] = torch.tensor(self.estimates[msg["name"]])
 
 

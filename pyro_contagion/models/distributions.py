@@ -44,7 +44,7 @@ class LogSpaceDirichlet(dist.Dirichlet):
 class MeanNegativeBinomial(dist.TorchDistribution):
     """A negative binomial of mean m and size κ, with variance m + m² / κ. Poisson as κ → ∞."""
 
-    arg_constraints: ClassVar = {"loc": constraints.positive, "size": constraints.positive}  # type: ignore[misc]
+    arg_constraints: ClassVar = {"loc": constraints.positive, "size": constraints.positive}
     support = constraints.nonnegative_integer
 
     def __init__(self, loc: Tensor, size: Tensor, validate_args: bool | None = None) -> None:
@@ -79,7 +79,7 @@ class MeanNegativeBinomial(dist.TorchDistribution):
 class DeferredCategorical(dist.TorchDistribution):
     """A Categorical whose logits are computed only if a loss or a draw asks for them."""
 
-    arg_constraints: ClassVar = {}  # type: ignore[misc]
+    arg_constraints: ClassVar = {}
     has_enumerate_support = True
 
     def __init__(self, logits: Callable[[], Tensor], batch_shape: Any, n_themes: int) -> None:

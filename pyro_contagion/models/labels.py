@@ -13,7 +13,7 @@ def theme_names(n_themes: int) -> pd.Index:
 def label_genes(memberships: pd.DataFrame, informative: np.ndarray | bool = True) -> pd.Series:
     """Each gene's top theme, or None where its counts say nothing."""
     names = memberships.columns.to_numpy(object)[memberships.to_numpy().argmax(axis=1)]
-    return pd.Series(np.where(informative, names, None), memberships.index, object, "label")  # type: ignore[call-overload]
+    return pd.Series(np.where(informative, names, None), memberships.index, object, "label")
 
 
 def label_alpha(

@@ -27,6 +27,7 @@ class Simulation:
         memberships: θ, genes x themes.
         profiles: μ, epochs x themes.
         dispersion: δ, epochs x themes, or None without a negative binomial.
+        gene_dispersion: with `dispersion="gene"`, each gene's multiple g_n of 1 / κ_t.
         labels: each gene's largest θ_nk.
         omega: ω_n. A fit estimates it from the gene's total, so the two differ by noise.
         alpha: α, or None where θ has another prior.
@@ -38,6 +39,7 @@ class Simulation:
     memberships: pd.DataFrame
     profiles: pd.DataFrame
     dispersion: pd.DataFrame | None
+    gene_dispersion: pd.Series | None
     labels: pd.Series
     omega: pd.Series
     alpha: pd.Series | pd.DataFrame | None
@@ -93,9 +95,8 @@ def simulate(
     blank = Counts(pd.DataFrame(1, genes, libraries), epochs, size_factors)
 
     rng = np.random.default_rng(seed)
-    level = (
-        mean_total if model.flavor == "basic" or model.reference == "empirical" else model.reference
-    )
+    empirical = model.flavor == "basic" or model.reference == "empirical"
+    level = mean_total if empirical else float(model.reference)
     forward = model._replace(subsample_size=None, reference=level, alpha="vector")
     sites = forward._sites(blank)
     mu = level * rng.dirichlet(np.full(n_epochs, 2.0), model.n_themes).T
@@ -132,6 +133,7 @@ def simulate(
         memberships=memberships,
         profiles=pd.DataFrame(drawn["mu"], timeline, themes),
         dispersion=pd.DataFrame(drawn["delta"], timeline, themes) if "delta" in drawn else None,
+        gene_dispersion=pd.Series(sites.start["noise"], genes) if sites.by_gene else None,
         labels=label_genes(memberships),
         omega=pd.Series(drawn.get("omega", omega), genes, name="omega"),
         alpha=label_alpha(drawn.get("alpha"), genes, themes),

@@ -46,7 +46,7 @@ def map_chunks(work: Callable[[slice], Result], n_genes: int) -> list[Result]:
     n_chunks = -(-n_genes // CHUNK)
     edges = [n_genes * i // n_chunks for i in range(n_chunks + 1)]
     chunks = list(map(slice, edges, edges[1:]))
-    threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    threads = numba.config.NUMBA_NUM_THREADS
     if threads == 1 or n_chunks == 1:
         return list(map(work, chunks))
     return list(_pool(threads, os.getpid()).map(work, chunks))

@@ -1,0 +1,223 @@
+"""Speed and memory, as ratios measured side by side in one run. Run it on an idle machine.
+
+    python benchmarks/speed.py [--data FOLDER] [SECTION ...]
+
+FOLDER holds fission_counts.tsv.gz and fission_wt_samples.tsv. Without it, a simulated table of the
+same shape stands in. The memory sections each run in a process of their own, on simulated counts.
+"""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pandas as pd
+
+import pyro_contagion as pc
+
+K = 10
+
+
+def timed(work, repeats=3):
+    """The median seconds of several calls, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return median(seconds), result
+
+
+def row(work, measured, detail):
+    print(f"| {work} | {measured} | {detail} |", flush=True)
+
+
+def simulated(n_genes, n_epochs, replicates, n_themes):
+    """Counts from DiNB, in parts, so that simulating them doesn't set the peak of memory."""
+    model = pc.DiNB(n_themes)
+    first = pc.simulate(model, 1, n_epochs, replicates=replicates)
+    parts = [
+        pc.simulate(
+            model, min(10_000, n_genes - done), n_epochs, done, replicates=replicates,
+            profiles=first.profiles, mean_total=1000,
+        ).data.table.to_numpy()
+        for done in range(0, n_genes, 10_000)
+    ]  # fmt: skip
+    return pc.Counts(pd.DataFrame(np.concatenate(parts)), first.data.epochs.to_numpy(), None)
+
+
+def whole_fits(data):
+    from sklearn.decomposition import LatentDirichletAllocation
+
+    n = len(data.table)
+    lda, _ = timed(lambda: LatentDirichletAllocation(K, random_state=0).fit(data.table), 1)
+    cavi, reference = timed(lambda: pc.fit(pc.DiNB(K), data, "cavi"), 5)
+    svi, fit = timed(lambda: pc.fit(pc.DiNB(K), data, "svi"), 5)
+    detail = f"{cavi:.2f} s and {lda:.1f} s; bound {reference.elbo / n:.3f}"
+    row("CAVI against LDA", f"{lda / cavi:.0f} times faster", detail)
+    row(
+        "SVI against CAVI",
+        f"{svi / cavi:.1f} times as long",
+        f"{svi:.2f} s; bound {fit.elbo / n:.3f}",
+    )
+
+
+def iteration_seconds(data):
+    """The mean over the first twelve iterations, three of which restart every gene."""
+    from pyro_contagion.inference.cavi import Ascent
+    from pyro_contagion.inference.starts import find_start
+
+    sites = pc.DiNB(K)._sites(data)
+    start = find_start(sites, 2, 0)
+
+    def twelve():
+        ascent = Ascent(sites, start)
+        return timed(lambda: [ascent.step() for _ in range(12)], 1)[0] / 12
+
+    return median(twelve() for _ in range(5))
+
+
+def one_iteration(data):
+    cells = np.random.default_rng(0).uniform(1, 100, (*data.table.shape, K))
+    out = np.empty_like(cells)
+    log, step = timed(lambda: np.log(cells, out=out), 51)[0], iteration_seconds(data)
+    detail = f"{1e3 * step:.1f} ms and {1e3 * log:.2f} ms"
+    row("One CAVI iteration against `np.log`", f"{step / log:.1f} times as long", detail)
+
+
+def stock_svi(data):
+    """Stock SVI from the default start, until it is within 0.05 nats a gene of the default fit."""
+    import pyro
+
+    from pyro_contagion.inference.starts import find_start
+    from pyro_contagion.inference.traces import stored_params
+
+    n = len(data.table)
+    ours, fit = timed(lambda: pc.fit(pc.DiNB(K), data))
+    model, patience = pc.DiNB(K), 100 * ours
+    with pyro.get_param_store().scope():
+        pyro.set_rng_seed(0)
+        began = time.perf_counter()
+        model._sites(data).start = find_start(model._sites(data), 8, 0)
+        loss = pyro.infer.TraceEnum_ELBO(max_plate_nesting=2)
+        svi = pyro.infer.SVI(model.model, model.guide, pyro.optim.Adam({"lr": 0.05}), loss)
+        spent, best, steps = time.perf_counter() - began, -np.inf, 0
+        while spent < patience and best < fit.elbo - 0.05 * n:
+            spent += timed(lambda: [svi.step(data) for _ in range(20)], 1)[0]
+            best, steps = max(best, _bound(fit, stored_params())), steps + 20
+    reached = best >= fit.elbo - 0.05 * n
+    measured = f"{'' if reached else 'over '}{spent / ours:.0f} times faster"
+    detail = f"stock SVI {'reached' if reached else 'was stopped at'} {best / n:.3f} after "
+    row("SVI against stock SVI", measured, f"{detail}{steps} steps and {spent:.0f} s")
+
+
+def _bound(fit, params):
+    """The mean-field bound at these parameters, free of the stock loss's noise."""
+    from dataclasses import replace
+
+    from pyro_contagion.inference.held import Held
+
+    values = {
+        "profiles": pd.DataFrame(params["mu"]),
+        "dispersion": pd.DataFrame(params["delta"]),
+        "alpha": pd.Series(params["alpha"]),
+        "concentration": pd.DataFrame(np.exp(params["gene.theta.log_nu"])),
+    }
+    return Held(replace(fit, **values)).mean_field_bounds().sum()
+
+
+def scaling(_):
+    seconds, peaks = [], []
+    for n_genes in (10_000, 100_000):
+        data = simulated(n_genes, 6, 3, K)
+        seconds.append(iteration_seconds(data))
+        tracemalloc.start()
+        pc.fit(pc.DiNB(K), data, "cavi", max_iter=5)
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    measured = f"{seconds[1] / seconds[0]:.1f} times the time, {peaks[1] / peaks[0]:.1f} the memory"
+    detail = (
+        f"{1e3 * seconds[0]:.0f} to {1e3 * seconds[1]:.0f} ms; {peaks[0]:.0f} to {peaks[1]:.0f} MB"
+    )
+    row("10,000 to 100,000 genes, one iteration", measured, detail)
+
+
+def in_child(shape, **options):
+    """Fit in a new process, and return its peak memory, its seconds and its bound a gene."""
+    command = [sys.executable, __file__, "--child", json.dumps([shape, options])]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def child(shape, options):
+    data = simulated(*shape)
+    seconds, fit = timed(lambda: pc.fit(pc.DiNB(shape[-1]), data, **options), 1)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    print(json.dumps([peak, seconds, fit.elbo / shape[0]]))
+
+
+def memory(_):
+    for shape, runs in [
+        ((60_000, 16, 3, 30), [{"method": "cavi"}, {"method": "svi"}]),
+        ((1_000_000, 6, 2, K), [{"method": "cavi"}, {"method": "svi", "batch_size": 4096}]),
+    ]:
+        for options in runs:
+            peak, seconds, bound = in_child(shape, **options)
+            name = ("minibatch " if "batch_size" in options else "") + options["method"].upper()
+            work = f"{shape[0]:,} x {shape[1] * shape[2]}, K = {shape[3]}, {name}"
+            row(work, f"{peak:.2f} GB", f"{seconds:.0f} s; bound {bound:.3f}")
+
+
+def start_up(_):
+    def seconds(*command):
+        return timed(lambda: subprocess.run(command, check=True, capture_output=True), 7)[0]
+
+    ours = seconds(Path(sys.executable).with_name("pyro-contagion"), "--help")
+    pyro = seconds(sys.executable, "-c", "import pyro")
+    row(
+        "`--help` against `import pyro`",
+        f"{ours / pyro:.2f} of the time",
+        f"{ours:.2f} s and {pyro:.2f} s",
+    )
+
+
+SECTIONS = {
+    f.__name__: f for f in (whole_fits, one_iteration, stock_svi, scaling, memory, start_up)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pc.FitWarning)
+    if arguments.child:
+        return child(*json.loads(arguments.child))
+
+    counts = arguments.data / "fission_counts.tsv.gz"
+    if counts.exists():
+        data = pc.read_counts(counts, arguments.data / "fission_wt_samples.tsv").filter(20)
+    else:
+        data = simulated(6069, 6, 3, K)
+    source = "the yeast table" if counts.exists() else "a simulated stand-in for the yeast table"
+    print(f"{platform.machine()}, {os.cpu_count()} cores; {source}; bounds in nats a gene\n")
+    for method in ("cavi", "svi"):  # compile, and import
+        pc.fit(pc.DiNB(K), data, method)
+    print("| Work | Measured | Detail |\n|---|---|---|")
+    for name in arguments.sections or SECTIONS:
+        SECTIONS[name](data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""The compiled kernels against SciPy and against the plain updates."""
+
+import mpmath
+import numba
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import pyro_contagion as pc
+from pyro_contagion.inference import updates
+from pyro_contagion.inference.kernels import likelihoods, mean_field, mixture
+from pyro_contagion.inference.kernels import special as fast
+
+T, R, K, N = 5, 2, 4, 150
+
+
+@pytest.fixture
+def chunk():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 2, (T, R, N)) * (rng.random((T, R, N)) > 0.2)
+    y = rng.poisson(x * rng.gamma(2, 3, x.shape)).astype(float)
+    return y, x, rng.gamma(2, 3, (T, K)), rng.lognormal(1, 2, (T, K)), rng.lognormal(0, 1, N)
+
+
+def scipy_cells(y, x, mu, kappa=None):
+    """Epochs x themes x replicates x genes."""
+    y, mean = y[:, None], x[:, None] * mu[..., None, None]
+    if kappa is None:
+        return stats.poisson.logpmf(y, mean)
+    return stats.nbinom.logpmf(y, kappa, kappa / (kappa + mean))
+
+
+@pytest.mark.parametrize(
+    ("function", "reference"),
+    [
+        (fast.log, np.log),
+        (fast.lgamma, special.gammaln),
+        (fast.digamma, special.digamma),
+        (lambda z: fast.polygammas(z)[1], lambda z: special.polygamma(1, z)),
+        (lambda z: fast.exp(-min(z, 690.0)), lambda z: np.exp(-np.minimum(z, 690))),
+    ],
+)
+def test_special_functions(function, reference):
+    z = np.geomspace(1e-8, 1e15, 2000)
+    np.testing.assert_allclose([function(v) for v in z], reference(z), rtol=1e-12, atol=1e-13)
+
+
+def test_tables(chunk):
+    y, x, mu, kappa, noise = chunk
+    found = likelihoods.poisson_table(y, x, 10, N, mu, 0 * mu)
+    np.testing.assert_allclose(found, scipy_cells(y, x, mu).sum(2)[..., 10:], atol=1e-8, rtol=0)
+    for scale in (np.ones(N), noise):
+        found = likelihoods.negative_binomial_table(y, x, 10, N, mu, kappa, scale[10:])
+        expected = scipy_cells(y, x, mu, kappa[..., None, None] / scale).sum(2)[..., 10:]
+        np.testing.assert_allclose(found, expected, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("kappa", [0.5, 40.0, 1e8])
+def test_counts_of_1e12_lose_no_precision(kappa):
+    y, mean = 1e12 + 1234567, 1e12
+    with mpmath.workdps(50):
+        c, m, k = map(mpmath.mpf, (y, mean, kappa))
+        poisson = c * mpmath.log(m) - m - mpmath.loggamma(c + 1)
+        binomial = mpmath.loggamma(c + k) - mpmath.loggamma(k) - mpmath.loggamma(c + 1)
+        binomial += c * mpmath.log(m / (m + k)) + k * mpmath.log(k / (m + k))
+    cells, one = (np.full((1, 1, 1), y), np.full((1, 1, 1), mean), 0, 1), np.ones((1, 1))
+    found = likelihoods.negative_binomial_table(*cells, one, kappa * one, np.ones(1))
+    assert found.item() == pytest.approx(float(binomial), abs=1e-8)
+    found = likelihoods.poisson_table(*cells, one, 0 * one)
+    assert found.item() == pytest.approx(float(poisson), abs=1e-8)
+
+
+def test_derivatives_match_finite_differences(chunk):
+    y, x, mu, kappa, noise = chunk
+    phi = np.random.default_rng(1).random((T, K, N))
+    sums, by_gene = likelihoods.negative_binomial_statistics(y, x, 0, N, phi, mu, kappa, noise)
+
+    def bound(a=0.0, b=0.0):
+        sizes = kappa[..., None, None] / noise * np.exp(b)
+        return phi * scipy_cells(y, x, mu * np.exp(a), sizes).sum(2)
+
+    h = 1e-3
+    slope = (bound(b=h) - bound(b=-h)) / (2 * h)
+    bend = (2 * bound() - bound(b=h) - bound(b=-h)) / h**2
+    in_mu = (bound(a=h) - bound(a=-h)).sum(2) / (2 * h)
+    np.testing.assert_allclose(sums[0] - mu * sums[1], in_mu, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(sums[2:], [slope.sum(2), bend.sum(2)], rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(by_gene, [slope.sum((0, 1)), bend.sum((0, 1))], rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("rows", [1, N])
+def test_gene_updates_equal_the_plain_ones(chunk, rows):
+    y, x, mu, kappa, _ = chunk
+    rng = np.random.default_rng(2)
+    table = likelihoods.negative_binomial_table(y, x, 0, N, mu, kappa, np.ones(N))
+    seen, alpha = (x > 0).any(axis=1).T.astype(float, order="C"), rng.uniform(0.02, 1, (rows, K))
+    usage = rng.dirichlet(np.ones(K), N) * T
+    phi, updated, bounds = mean_field.update_genes(table, seen, alpha, usage, 1, 3, 0.0)
+
+    log_f, nu = table.transpose(2, 0, 1), alpha + usage
+    for _ in range(4):
+        plain = updates.update_phi(log_f, nu)
+        nu = updates.update_nu(alpha, plain, seen)
+    np.testing.assert_allclose(phi.transpose(2, 0, 1), plain * seen[..., None], atol=1e-8, rtol=0)
+    np.testing.assert_allclose(alpha + updated, nu, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(bounds, updates.bounds(log_f, alpha, nu, plain, seen), atol=1e-8)
+
+
+def test_restarts_free_a_gene_from_the_wrong_theme():
+    table = np.zeros((6, 3, 1))
+    table[:, 2] = 3.0
+    stuck = table, np.ones((1, 6)), np.full((1, 3), 0.02), np.array([[6.0, 0, 0]])
+    assert mean_field.update_genes(*stuck, 1, 50, 1e-9)[1].argmax() == 0
+    assert mean_field.update_genes(*stuck, 2, 50, 1e-9)[1].argmax() == 2
+
+
+def test_the_starts_mixture_equals_its_definition():
+    rng = np.random.default_rng(3)
+    table, weights = rng.normal(0, 3, (T, K, N)), rng.dirichlet(np.ones(K), 1)
+    phi, usage, evidence = mixture.assign_main_themes(table, np.ones((N, T)), weights, 0.1)
+    moves = 0.9 * np.eye(K) + 0.1 * weights  # main theme x the epoch's theme
+    paths = np.einsum("mk,tkn->tmkn", moves, np.exp(table))
+    main = weights.T * paths.sum(axis=2).prod(axis=0)
+    expected = np.einsum("mn,tmkn->tkn", main / main.sum(0), paths / paths.sum(2, keepdims=True))
+    np.testing.assert_allclose(evidence, np.log(main.sum(axis=0)))
+    np.testing.assert_allclose(phi, expected)
+    np.testing.assert_allclose(usage, expected.sum(axis=0).T)
+
+
+@pytest.mark.parametrize("method", ["svi", "cavi"])
+def test_results_do_not_depend_on_the_thread_count(monkeypatch, method):
+    data, fits = pc.simulate(pc.DiNB(3), 3500, 4).data, []
+    for threads in (1, 3):
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        fits.append(pc.fit(pc.DiNB(3), data, method, n_starts=2))
+    assert fits[0].memberships.equals(fits[1].memberships)
+    assert fits[0].history.equals(fits[1].history)

@@ -1,0 +1,80 @@
+"""Slow, independent versions of what the package computes, written with SciPy's densities."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from scipy.optimize import linear_sum_assignment
+
+import pyro_contagion as pc
+
+FLAVORS = ("basic", "normalized", "conditional", "smoothed")
+eight_models = pytest.mark.parametrize(
+    "model",
+    [family(3, flavor) for family in (pc.DiP, pc.DiNB) for flavor in FLAVORS],
+    ids=lambda model: f"{type(model).__name__}-{model.flavor}",
+)
+
+
+def agreement(labels, others):
+    """The share of labels that agree under the best matching of themes."""
+    table = pd.crosstab(labels, others).to_numpy()
+    return table[linear_sum_assignment(table, maximize=True)].sum() / table.sum()
+
+
+def ragged(model, n_genes=60, seed=0):
+    """Simulated counts with unequal replicates, size factors, missing cells and a missing epoch."""
+    factors = np.random.default_rng(seed).uniform(0.6, 1.6, 8)
+    data = pc.simulate(model, n_genes, 4, seed, replicates=2, size_factors=factors, alpha=0.3).data
+    table = data.table.drop(columns=data.table.columns[3]).astype(float)
+    table.iloc[0, 0] = table.iloc[1, 2] = table.iloc[2, 3] = table.iloc[2, 4] = np.nan
+    return pc.Counts(table, data.epochs[table.columns], data.size_factors[table.columns])
+
+
+def log_densities(fit, n):
+    """{epoch: log p(y_nt | k) by theme} for the observed epochs of gene n."""
+    found = {}
+    for library, y in fit.data.table.iloc[n].dropna().items():
+        epoch = fit.data.epochs[library]
+        mu = fit.profiles.loc[epoch].to_numpy()
+        mean = fit.omega.iloc[n] * fit.data.size_factors[library] * mu
+        if fit.dispersion is None:
+            log_p = stats.poisson.logpmf(y, mean)
+        else:
+            size = mu / fit.dispersion.loc[epoch].to_numpy()
+            if fit.gene_dispersion is not None:
+                size = size / fit.gene_dispersion.iloc[n]
+            log_p = stats.nbinom.logpmf(y, size, size / (size + mean))
+        found[epoch] = found.get(epoch, 0) + log_p
+    return found
+
+
+def paper_bound(fit):
+    """The bound at the fit's ν, and the ν that one more of the paper's updates would give."""
+    alpha, total, updated = fit.alpha.to_numpy(), 0.0, []
+    for n, nu in enumerate(fit.concentration.to_numpy()):
+        log_theta = special.digamma(nu) - special.digamma(nu.sum())
+        total += special.gammaln(alpha.sum()) - special.gammaln(alpha).sum()
+        total += ((alpha - 1) * log_theta).sum() + stats.dirichlet(nu).entropy()
+        updated.append(alpha.copy())
+        for log_f in log_densities(fit, n).values():
+            phi = special.softmax(log_theta + log_f)
+            total += phi @ (log_theta + log_f) + stats.entropy(phi)
+            updated[-1] += phi
+    return total, np.array(updated)
+
+
+def enumerate_gene(log_f, alpha):
+    """log p(y), E[θ] and P(z_t = k), by a sum over every assignment of themes to epochs."""
+    n_epochs, n_themes = log_f.shape
+    z = np.array(list(itertools.product(range(n_themes), repeat=n_epochs)))
+    chosen = np.eye(n_themes)[z]
+    counts = chosen.sum(axis=1)
+    joint = (chosen * log_f).sum(axis=(1, 2))
+    joint += (special.gammaln(alpha + counts) - special.gammaln(alpha)).sum(axis=1)
+    joint += special.gammaln(alpha.sum()) - special.gammaln(alpha.sum() + n_epochs)
+    weights = special.softmax(joint)
+    theta = weights @ (alpha + counts) / (alpha.sum() + n_epochs)
+    return special.logsumexp(joint), theta, np.tensordot(weights, chosen, 1)
