@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -25,6 +26,7 @@ __all__ = ["Enrichment", "enrich", "read_gmt"]
 FEW = 0.25
 
 _LEVELS = 20  # the weighted test rounds memberships to this many steps
+_BLOCK = 32  # and adds this many genes at once where it can, which is far faster
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,12 +54,14 @@ class Enrichment:
     def top(self, n: int = 3, *, max_fdr: float = 0.05, min_fold: float = 1.5) -> pd.DataFrame:
         """Each theme's `n` best rows, of those within `max_fdr` and `min_fold`.
 
-        They are ranked by `odds_ratio_lower`, as p-values favour large, vague sets.
+        They are ranked by the log odds ratio less about four standard errors, as p-values favour
+        large, vague sets and the ratio itself favours tiny ones.
         """
         table = self.table
         found = table[(table["fdr"] <= max_fdr) & (table["fold"] >= min_fold)]
         themes = pd.factorize(found["theme"])[0]
-        found = found.iloc[np.lexsort((-found["odds_ratio_lower"], themes))]
+        cautious = found["odds_ratio_lower"] ** 2 / found["odds_ratio"]  # twice the 95% margin
+        found = found.iloc[np.lexsort((-cautious, themes))]
         return found.groupby("theme", sort=False).head(check_integer("n", n))
 
     def _shown(self) -> pd.DataFrame:
@@ -227,17 +231,19 @@ def _weighted_tail(incidence: sparse.csr_array, weights: np.ndarray) -> np.ndarr
     """For each set, the chance that as many random genes weigh at least as much.
 
     Memberships are too skewed for a normal tail, so the sum's distribution is built by
-    convolution, one gene at a time.
+    convolution.
     """
     steps = np.rint(_LEVELS * weights / max(weights.max(), 1e-300)).astype(int)
     one = np.bincount(steps) / len(steps)
+    block = reduce(np.convolve, [one] * _BLOCK)
     sizes, sums = np.diff(incidence.indptr), (incidence @ steps).astype(int)
     tails, chances, lowest, reached = np.empty(len(sizes)), np.ones(1), 0, 0
     for size in np.unique(sizes):
-        for _ in range(size - reached):
-            chances = np.convolve(chances, one)
+        n_blocks, rest = divmod(int(size) - reached, _BLOCK)
+        for added in [block] * n_blocks + [one] * rest:
+            chances = np.convolve(chances, added)
             # Only the upper tail is needed to full precision.
-            first, last = np.argmax(chances > 1e-30), np.argmax(chances[::-1] > 1e-280)
+            first, last = np.argmax(chances > 1e-30), np.argmax(chances[::-1] > 1e-200)
             chances, lowest = chances[first : len(chances) - last], lowest + int(first)
         tail, reached, these = np.cumsum(chances[::-1])[::-1], size, sizes == size
         tails[these] = tail[np.clip(sums[these] - lowest, 0, len(tail) - 1)]

@@ -89,11 +89,12 @@ def test_random_sets_are_seldom_significant(weighted):
     assert "No set is enriched" in repr(result)
 
 
-def test_top_prefers_a_specific_set_to_a_vague_one():
+def test_top_prefers_a_specific_set_to_a_vague_or_a_tiny_one():
     fit = themed(np.eye(2)[np.repeat([0, 1], [1000, 4000])])
-    result = pc.enrich(fit, {"vague": ids((0, 700), (1000, 2000)), "<exact>": ids((0, 30))})
+    sets = {"vague": ids((0, 600), (1000, 2200)), "<exact>": ids((0, 60), (1000, 1020))}
+    result = pc.enrich(fit, sets | {"tiny": ids((0, 9))})
     assert result.table["gene_set"][0] == "vague"
-    assert result.top(1)["gene_set"].tolist() == ["<exact>"]
+    assert result.top(3)["gene_set"].tolist() == ["<exact>", "vague", "tiny"]
     assert "<exact>" not in result._repr_html_()
 
 

@@ -94,6 +94,14 @@ def test_one_theme_one_epoch_and_numbers_for_ids(write):
     assert table["count"] == [4, 42, 0, -1]
 
 
+def test_a_loaded_fit_without_its_own_code_is_reported_without_switches(data, write, tmp_path):
+    class Own(pc.DiP):
+        pass
+
+    pc.save(pc.fit(Own(2), data, "cavi", n_starts=1), tmp_path / "fit.nc")
+    assert "Switches of theme are left out" in write(pc.load(tmp_path / "fit.nc"))
+
+
 def test_an_empty_theme_gets_a_card(fit, write):
     emptied = dataclasses.replace(fit, labels=fit.labels.replace("theme_2", "theme_1"))
     assert write(emptied).count(">empty</span>") == 1
@@ -112,7 +120,7 @@ def test_an_empty_theme_gets_a_card(fit, write):
 def test_shapes_in_words(arms, profile, words):
     epochs = pd.DataFrame({"arm": list(arms), "time": ["0h", "1h", "2h", "3h"]})
     clock = Clock(pc.Counts(np.ones((2, 4), int), epochs))
-    assert describe(np.array(profile, float), clock).startswith(words)
+    assert describe(np.array(profile, float), clock).replace("\n", " ").startswith(words)
 
 
 def test_results_of_another_fit_are_refused_and_nothing_is_written(fit, data, tmp_path):

@@ -16,7 +16,7 @@ from ...inference.result import Fit
 from .. import plot
 from ..plot.curves import draw_theme
 from ..plot.scale import Levels
-from ..plot.style import INK, one_axes
+from ..plot.style import INK, one_axes, short
 
 # Text stays text, so the browser's fonts cover every script. The salt makes the file repeatable.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "report", "axes.labelcolor": INK}
@@ -31,17 +31,17 @@ def house_style() -> Iterator[None]:
 
 
 def theme_figure(levels: Levels, k: int, color: str) -> str:
-    figure = Figure((4.2, 2.7))
-    # Fixed margins line the cards up, and cost less than an automatic layout.
-    bottom, top = (
-        0.17 if levels.clock.timed else 0.36,
-        0.89 if len(levels.clock.lines) > 1 else 0.97,
-    )
-    ax = figure.add_axes((0.175, bottom, 0.8, top - bottom))
+    """Margins are fixed, in inches: that lines the cards up and costs less than a layout."""
+    names = list(levels.clock.lines)
+    n_columns = max(int(3.8 / (0.55 + 0.075 * max(len(short(name, 32)) for name in names))), 1)
+    above = 0.1 + (0.17 * -(-len(names) // n_columns) if len(names) > 1 else 0)
+    below = 0.46 if levels.clock.timed else 1.2
+    height = below + 2.15 + above
+    figure = Figure((4.2, height))
+    ax = figure.add_axes((0.175, below / height, 0.8, 2.15 / height))
     draw_theme(one_axes(ax, (0, 0)), levels, k, color, 40)
-    levels.clock.legend(
-        ax, color, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0
-    )
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    levels.clock.legend(ax, color, ncols=n_columns, columnspacing=1, **place)
     return _encoded(figure)
 
 

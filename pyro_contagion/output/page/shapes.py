@@ -38,7 +38,7 @@ def describe(profile: np.ndarray, clock: Clock) -> str:
     low, *_, high = sorted(starts, key=starts.__getitem__)
     if (gap := starts[high] / starts[low]) >= _FLAT:
         sentences.insert(0, f"Starts {_fold(gap)} higher in {high} than in {low}.")
-    return " ".join(sentences)
+    return "\n".join(sentences)
 
 
 def _course(levels: np.ndarray, line: np.ndarray, clock: Clock) -> str:
