@@ -13,6 +13,9 @@ from .result import Fit
 #: A fit has collapsed when its top memberships are less than this far from uniform to certain.
 COLLAPSED = 0.3
 
+#: The epochs of a long series. On shorter real tables, gene dispersions did no better.
+LONG = 12
+
 
 def diagnose(fit: Fit) -> Iterator[str]:
     yield from _noise_themes(fit)
@@ -47,16 +50,16 @@ def _noise_themes(fit: Fit) -> Iterator[str]:
     emission = fit.model.emission
     if not isinstance(emission, NegativeBinomial) or emission.dispersion != "theme":
         return
-    if fit.model.flavor == "basic" or fit.dispersion is None:
+    if fit.model.flavor == "basic" or fit.dispersion is None or len(fit.profiles) < LONG:
         return
-    # A flat theme's standard deviation over epochs is under a third of one library's noise.
+    # A flat theme's variance over epochs is under half of one library's noise.
     mu = fit.profiles
     noise = (fit.dispersion + 1 / fit.omega[fit.omega > 0].median()) / mu
-    flat = mu.columns[np.log(mu).var() < noise.mean() / 9]
+    flat = mu.columns[np.log(mu).var() < noise.mean() / 2]
     share = fit.labels.dropna().isin(flat).mean()
     if len(flat) >= 2 and share > 0.5:
         yield (
-            f"Themes {listing(flat)} are flat and hold {share:.0%} of the genes, so they sort genes "
-            "by noise and not by shape. Give each gene its own dispersion: dispersion='gene' "
-            "(--dispersion gene)."
+            f"Themes {listing(flat)} are flat and hold {share:.0%} of the genes, so they sort "
+            "genes by noise and not by shape. Give each gene its own dispersion: "
+            "dispersion='gene' (--dispersion gene)."
         )

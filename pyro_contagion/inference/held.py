@@ -14,6 +14,7 @@ from ..data.counts import Counts
 from ..errors import InputError, listing
 from ..models.initial import ALPHA, Values
 from ..models.model import MixedMembership
+from ..models.priors import GENE_ALPHA
 from ..models.scope import isolated
 from ..models.sites import LOCAL, Sites
 from .kernels.runtime import map_chunks
@@ -43,6 +44,8 @@ class Held:
         self.sites = self.model._sites(fit.data)
         if not self.own:
             self.sites = self.model._bound = Sites(self.model, self.data, self.sites.design)
+        if isinstance(fit.alpha, pd.DataFrame):  # a prior function shows this only when it runs
+            self.sites.names["alpha"] = GENE_ALPHA
         design = self.sites.design
         omega = fit.omega.to_numpy() if self.own else design.omega
         if not self.own and "reference" in fit.estimates:

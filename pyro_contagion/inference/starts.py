@@ -6,19 +6,17 @@ each gene to one theme. The starts run on a sample of genes, and the likeliest w
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
-from ..models.emissions import NegativeBinomial
 from ..models.initial import Values, cluster, features, filled_rates, values_from_groups
-from ..models.priors import KINDS, base_of, is_fixed
+from ..models.priors import base_of, is_fixed
 from ..models.sites import Sites
 from .cavi import Ascent
+from .kernels.runtime import map_threads
 from .likelihood import Likelihood, is_compiled, rates_of
 from .loop import run
 from .order import peak_order, permute, themes_are_exchangeable
@@ -32,58 +30,48 @@ _SHORT_TOL = 1e-4
 def find_start(sites: Sites, n_starts: int, seed: int, progress: bool = False) -> Values:
     """The sites' starting values, and each gene's "usage" under them."""
     rng, design = np.random.default_rng(seed), sites.design
-    proxy = sites if is_compiled(sites.emission) else _with_negative_binomial(sites)
+    compiled = is_compiled(sites.emission)
     genes = np.flatnonzero(design.cells.seen.any(axis=1))
-    size = max(_SAMPLE, 100 * sites.n_themes)
+    size = max(_SAMPLE, 100 * sites.n_themes) // (1 if compiled else 4)
     if len(genes) > size:
         genes = np.sort(rng.choice(genes, size, replace=False))
     rates = filled_rates(design)[genes]
     views = features(rates, design.scaled)
 
-    candidates = []
-    for attempt in tqdm(range(n_starts), "Starts", disable=not progress, leave=False):
-        groups = cluster(views[attempt % 2], sites.n_themes, int(rng.integers(2**31)))
-        groups = _match_priors(proxy, genes, rates, groups)
-        values = values_from_groups(proxy, genes, rates, groups) | {"usage": groups}
-        mixture = Ascent(proxy, values, "mixture", genes=genes)
-        run(mixture, len(genes), _SHORT_RUN, _SHORT_TOL)
-        candidates.append(mixture)
-    # Half go on for twice as long, and so on, since an early lead often doesn't last.
-    length = _SHORT_RUN
-    while len(candidates) > 1:
-        candidates.sort(key=lambda mixture: -mixture.point.objective)
-        candidates = candidates[: (len(candidates) + 1) // 2]
-        for mixture in candidates:
-            run(mixture, len(genes), length, _SHORT_TOL)
-    values = candidates[0].point.values
-    return _for_all_genes(sites, proxy, values)
+    seeds = rng.integers(2**31, size=n_starts).tolist()
+
+    def begin(attempt: int) -> Ascent:
+        groups = cluster(views[attempt % 2], sites.n_themes, seeds[attempt])
+        groups = _match_priors(sites, genes, rates, groups)
+        if not compiled:
+            # k-means may have grouped by what the emission explains, such as extra zeros, and a
+            # rate that begins at 0 stays there.
+            groups = (groups + 1 / sites.n_themes) / 2
+        values = values_from_groups(sites, genes, rates, groups) | {"usage": groups}
+        return Ascent(sites, values, "mixture", genes=genes)
+
+    def advance(mixture: Ascent) -> float:
+        return run(mixture, len(genes), _SHORT_RUN, _SHORT_TOL)[0][-1]
+
+    candidates = [begin(attempt) for attempt in range(n_starts)]
+    # Only the worse half is dropped at a time, since an early lead often doesn't last.
+    rounds = range((n_starts - 1).bit_length() + 1)
+    for _ in tqdm(rounds, "Starts", disable=not progress, leave=False, unit=" rounds"):
+        ranks = np.argsort(-np.array(map_threads(advance, candidates)), kind="stable")
+        candidates = [candidates[rank] for rank in ranks[: (len(ranks) + 1) // 2]]
+    return _for_all_genes(sites, candidates[0].point.values)
 
 
-def _for_all_genes(sites: Sites, proxy: Sites, values: Values) -> Values:
+def _for_all_genes(sites: Sites, values: Values) -> Values:
     values = {name: value for name, value in values.items() if name not in ("noise", "mu_shape")}
     if values["alpha"].ndim == 2:
         values["alpha"] = sites.fixed.get("alpha", np.ones(sites.n_themes))
-    usage = first_usage(Likelihood.at(proxy.emission, values), sites.design.cells, values["alpha"])
-    if proxy is not sites:
-        # The stand-in may have spent a rate on what the emission explains, such as extra zeros.
-        groups = np.eye(sites.n_themes)[usage.argmax(axis=1)]
-        means = values_from_groups(sites, slice(None), filled_rates(sites.design), groups)
-        values = means | {"alpha": values["alpha"]}
-    values["usage"] = usage
+    values["usage"] = first_usage(
+        Likelihood.at(sites.emission, values), sites.design.cells, values["alpha"]
+    )
     if themes_are_exchangeable(sites, functions=True):
         return permute(sites, values, peak_order(rates_of(values)))
     return values
-
-
-def _with_negative_binomial(sites: Sites) -> Sites:
-    """A stand-in for an emission without a kernel, good enough to find the themes' rates."""
-    proxy, own = copy.copy(sites), sites.emission.parameters
-    proxy.emission = NegativeBinomial("epoch")
-    proxy.names = {name: kind for name, kind in sites.names.items() if name not in own}
-    proxy.names["kappa"] = KINDS["kappa"]
-    proxy.priors = {name: prior for name, prior in sites.priors.items() if name not in own}
-    proxy.fixed = {name: value for name, value in sites.fixed.items() if name not in own}
-    return proxy
 
 
 def _match_priors(

@@ -41,8 +41,10 @@ def _climb(n_starts: int, max_steps: int, tolerance: float, *chunk: np.ndarray) 
     return update_genes(*chunk, n_starts, max_steps, tolerance)
 
 
-#: The last pass, which settles every gene.
-settle: LocalStep = partial(_climb, 4, 500, 1e-9)
+def settle(table: np.ndarray, seen: np.ndarray, alpha: np.ndarray, usage: np.ndarray) -> Any:
+    """The last pass: every restart, and then the best of them to its end."""
+    usage = update_genes(table, seen, alpha, usage, 4, 40, 1e-3)[1]
+    return update_genes(table, seen, alpha, usage, 1, 500, 1e-9)
 
 
 def mean_field(n_passes: int) -> LocalStep:

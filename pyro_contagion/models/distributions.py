@@ -79,7 +79,7 @@ class MeanNegativeBinomial(dist.TorchDistribution):
 class DeferredCategorical(dist.TorchDistribution):
     """A Categorical whose logits are computed only if a loss or a draw asks for them."""
 
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     has_enumerate_support = True
 
     def __init__(self, logits: Callable[[], Tensor], batch_shape: Any, n_themes: int) -> None:

@@ -74,12 +74,12 @@ class MeanField(Messenger):
                 f"Site {name!r} is discrete, and the automatic guide covers only continuous "
                 "sites. Sum it out of the prior, or pass a guide of your own."
             ) from None
-        family, axis = base_of(prior), len(prior.batch_shape) - 1
+        family = base_of(prior)
 
         def initial_loc() -> Tensor:
             value = self.sites.start_of(name)
             if value is None or not prior.support.check(value).all():
-                value = _typical(prior)
+                value, axis = _typical(prior), -1 - prior.event_dim
                 if local and value.shape[axis] != self.sites.design.n_genes:
                     rows = torch.zeros(self.sites.design.n_genes, dtype=torch.long)
                     value = value.index_select(axis, rows)
@@ -92,6 +92,7 @@ class MeanField(Messenger):
             f"{prefix}.scale", lambda: torch.full_like(spread, SCALE), constraints.positive
         )
         if local:
+            axis = -1 - transform.domain.event_dim
             loc, scale = loc.index_select(axis, self.genes), scale.index_select(axis, self.genes)
         if isinstance(family, Dirichlet):
             centre = loc.softmax(-1)

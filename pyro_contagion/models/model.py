@@ -149,7 +149,9 @@ class MixedMembership:
             self._latents(sites, subsample)
         # A parallel Predictive counts the guide's plates, and must find as many as the model has.
         with pyro.plate("epoch", sites.design.n_epochs, dim=-2):
-            pyro.sample("_epochs", dist.Delta(torch.zeros(())), infer={"is_auxiliary": True})
+            pyro.sample(
+                "_epochs", dist.Delta(torch.zeros(()).double()), infer={"is_auxiliary": True}
+            )
 
     def guide(self, data: Counts, subsample: Tensor | None = None) -> Latents:
         """The mean-field guide q(θ) q(z), with a factor for each other latent site.

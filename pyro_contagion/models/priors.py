@@ -41,6 +41,8 @@ KINDS = {
     "reference": Kind((), constraints.positive),
 }
 
+GENE_ALPHA = Kind(("gene", "theme"), constraints.positive)
+
 # Pairs of priors of which the first leaves the second with nothing to act on.
 _EXCLUSIVE = (("theta", "alpha"), ("zeta", "delta"), ("omega", "reference"))
 

@@ -23,7 +23,7 @@ from .design import Design
 from .emissions import NegativeBinomial
 from .initial import Values, first_guess
 from .priors import (
-    Kind,
+    GENE_ALPHA,
     base_of,
     broadcast,
     check_shape,
@@ -129,7 +129,7 @@ class Sites:
         """The shape that a prior of this shape gives the site. α may have a row for each gene."""
         kind = self.names[name]
         if name == "alpha" and len(given) == 2:
-            kind = self.names[name] = Kind(("gene", "theme"), kind.support)
+            kind = self.names[name] = GENE_ALPHA
         sizes = self.sizes | ({"gene": n_genes} if n_genes else {})
         if name == "alpha" and self.symmetric:
             sizes = sizes | {"theme": 1}
@@ -180,7 +180,7 @@ class Sites:
 
     def record(self, name: str, value: Tensor) -> Tensor:
         """Put a derived epochs x themes value in the trace."""
-        return pyro.deterministic(name, value, event_dim=2)
+        return _deterministic(name, value, 2)
 
     def draw(self, name: str, genes: Tensor | None = None) -> Tensor:
         """The site's value. `genes` is the gene plate's index, for `theta` and `omega`."""
@@ -210,7 +210,7 @@ class Sites:
         event_dim = len(self.names[name].dims) - (genes is not None)
         if isinstance(prior, Distribution):
             return pyro.sample(name, broadcast(prior, shape, event_dim))
-        return pyro.deterministic(name, prior.expand(shape), event_dim)
+        return _deterministic(name, prior.expand(shape), event_dim)
 
     def _call(self, name: str, function: Any, genes: Tensor | None) -> Tensor | Distribution:
         kind = self.names[name]
@@ -234,6 +234,12 @@ class Sites:
             if self.checking:
                 check_value(name, result, kind)
         return result
+
+
+def _deterministic(name: str, value: Tensor, event_dim: int) -> Tensor:
+    """`pyro.deterministic`, whose float32 zeros would stop TraceEnum_ELBO's float64 einsum."""
+    point = pyro.distributions.Delta(value, event_dim=event_dim)
+    return pyro.sample(name, point, obs=value, infer={"_deterministic": True})
 
 
 def _select(name: str, prior: Distribution, genes: Tensor, n_genes: int) -> Distribution:

@@ -35,6 +35,25 @@ def test_stock_svi_and_predictive_work_unchanged(model, guide):
         assert draws["y"].shape == (3, 4, 60, 2)
 
 
+def shared_spread(site):
+    with site.shared():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+    return dist.LogNormal(0.0, spread)
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [{"omega": shared_spread}, {"reference": dist.LogNormal(4.6, 0.5), "xi": dist.Gamma(2.0, 1.0)}],
+)
+def test_vectorised_particles_estimate_the_same_loss(priors):
+    model, data = pc.DiNB(3, "smoothed", priors), ragged(pc.DiNB(3))
+    losses = [
+        TraceEnum_ELBO(30, 2, vectorize_particles=together).loss(model.model, model.guide, data)
+        for together in (False, True)
+    ]
+    assert losses[0] == pytest.approx(losses[1], rel=0.01)
+
+
 def test_minibatches_add_up_to_the_whole_table():
     model = pc.DiNB(3)
     data = ragged(model)

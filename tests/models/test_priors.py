@@ -87,6 +87,16 @@ def test_a_hierarchical_prior_gets_factors_for_its_inner_sites(data):
     assert levels.std() == pytest.approx(12**-0.5, rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+def test_a_function_may_give_each_gene_its_own_alpha(data):
+    weights = torch.linspace(1, 2, 150)[:, None].expand(150, 3)
+    model = pc.DiNB(3, priors={"alpha": lambda: pyro.sample("a", dist.Gamma(1.0, 1.0)) * weights})
+    fit = pc.fit(model, data, max_iter=2)
+    np.testing.assert_allclose(fit.alpha, fit.estimates["a"] * weights.numpy(), rtol=1e-6)
+    posterior = pc.to_arviz(fit, genes=["gene_150"], n_draws=4)["posterior"]
+    np.testing.assert_allclose(posterior["alpha"][0, :, 0, 0], 2 * posterior["a"][0])
+
+
 def test_a_dirichlet_prior_on_theta_is_a_fixed_alpha(data):
     fit = pc.fit(pc.DiNB(3, priors={"theta": dist.Dirichlet(torch.full((3,), 0.5))}), data, "cavi")
     assert fit.alpha.tolist() == [0.5] * 3

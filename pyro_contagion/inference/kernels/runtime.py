@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ Result = TypeVar("Result")
 #: Genes in one task. It is fixed, so sums add up in one order on any number of threads.
 CHUNK = 1024
 
+_WORKER = "pyro_contagion"
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
@@ -38,23 +40,29 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(function, forceinline=True, **_OPTIONS)
 
 
-def map_chunks(work: Callable[[slice], Result], n_genes: int) -> list[Result]:
-    """Run `work` on each chunk of genes, on up to NUMBA_NUM_THREADS threads, in order.
+def map_threads(work: Callable[[Any], Result], tasks: Sequence[Any]) -> list[Result]:
+    """Run `work` on each task, on up to NUMBA_NUM_THREADS threads, and keep the order.
 
     The threads are Python's. Numba's own pools can abort after a fork or under Dask.
     """
+    threads = numba.config.NUMBA_NUM_THREADS
+    nested = threading.current_thread().name.startswith(_WORKER)
+    if threads == 1 or len(tasks) == 1 or nested:
+        return list(map(work, tasks))
+    return list(_pool(threads, os.getpid()).map(work, tasks))
+
+
+def map_chunks(work: Callable[[slice], Result], n_genes: int) -> list[Result]:
+    """`map_threads` over even chunks of the genes."""
     n_chunks = -(-n_genes // CHUNK)
     edges = [n_genes * i // n_chunks for i in range(n_chunks + 1)]
-    chunks = list(map(slice, edges, edges[1:]))
-    threads = numba.config.NUMBA_NUM_THREADS
-    if threads == 1 or n_chunks == 1:
-        return list(map(work, chunks))
-    return list(_pool(threads, os.getpid()).map(work, chunks))
+    return map_threads(work, list(map(slice, edges, edges[1:])))
 
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix=f"pyro_contagion-{process}")
+    """Keyed by process too, since a fork inherits a pool but not its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
 
 
 class _CompileNotice(event.Listener):
