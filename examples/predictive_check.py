@@ -5,7 +5,6 @@ import warnings
 import arviz as az
 
 import pyro_contagion as pc
-from pyro_contagion.checks.validation import cross_validate
 
 data = pc.simulate(pc.DiNB(n_themes=4), n_genes=500, n_epochs=6, replicates=3, seed=0).data
 
@@ -23,5 +22,5 @@ for name, check in checks.items():
     print(spread.round(2).to_string(index=False), end="\n\n")
 
 # The likelihoods of held-out genes rank the two models.
-ranking = az.compare({name: cross_validate(fit, n_folds=3) for name, fit in fits.items()})
+ranking = az.compare({name: pc.cross_validate(fit, n_folds=3) for name, fit in fits.items()})
 print(ranking[["rank", "elpd_diff", "dse"]].round(1))

@@ -182,7 +182,7 @@ def _advice(fit: Fit, failed: pd.DataFrame) -> str:
         cure = "The counts are overdispersed. Use the negative binomial: DiNB, or --emission nb."
         return " ".join([*advice, cure])
     shared = isinstance(emission, NegativeBinomial) and emission.dispersion != "gene"
-    or_by_gene = ", or try DiNB(dispersion='gene')." if shared else "."
+    or_by_gene = ", or try DiNB(dispersion='gene') (--dispersion gene)." if shared else "."
     if "replicate_spread" in high:
         advice.append(
             "Replicates differ more than the model allows. Look for a mislabelled library or a "
