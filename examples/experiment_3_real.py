@@ -63,7 +63,7 @@ def main(argv=None):
     parser.add_argument("--epoch", nargs="+")
     parser.add_argument("--without", metavar="COLUMN=VALUE", help="libraries to leave out")
     parser.add_argument("--themes", type=int, nargs="+", default=[2, 3, 5, 10, 15, 20])
-    parser.add_argument("--genes", type=int, default=400, help="the size of each sample")
+    parser.add_argument("--genes", type=int, default=300, help="the size of each sample")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args(argv)
