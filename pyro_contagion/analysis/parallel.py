@@ -51,7 +51,7 @@ def run_tasks(
     if scheduler is not None and tasks:
         return _in_order(_on_dask(function, tasks, scheduler), on_result)
     if n_jobs is None:
-        threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        threads = numba.config.NUMBA_NUM_THREADS
         n_jobs = min(joblib.cpu_count(), threads, _MOST_BY_DEFAULT)
     n_workers = min(joblib.cpu_count() if n_jobs == -1 else n_jobs, len(tasks))
     return _in_order(_on_this_machine(function, tasks, n_workers), on_result)
