@@ -69,7 +69,7 @@ class Likelihood:
         if type(self.emission) is Poisson:
             return {"sums": likelihoods.poisson_statistics(*chunk)}
         if type(self.emission) is NegativeBinomial:
-            arguments = self._negative_binomial(genes)
+            arguments = *self._negative_binomial(genes), self.noise is not None
             sums, by_gene = likelihoods.negative_binomial_statistics(*chunk, *arguments)
             return {"sums": sums} if self.noise is None else {"sums": sums, "by_gene": [by_gene]}
         return {"phi": [(genes, phi)]}

@@ -70,10 +70,13 @@ def test_counts_of_1e12_lose_no_precision(kappa):
     assert found.item() == pytest.approx(float(poisson), abs=1e-8)
 
 
-def test_derivatives_match_finite_differences(chunk):
+@pytest.mark.parametrize("density", [1, 0.7, 0.2, 0])
+def test_derivatives_match_finite_differences(chunk, density):
     y, x, mu, kappa, noise = chunk
-    phi = np.random.default_rng(1).random((T, K, N))
-    sums, by_gene = likelihoods.negative_binomial_statistics(y, x, 0, N, phi, mu, kappa, noise)
+    rng = np.random.default_rng(1)
+    phi = rng.random((T, K, N)) * (rng.random((T, K, N)) < density)
+    arguments = y, x, 0, N, phi, mu, kappa, noise, True
+    sums, by_gene = likelihoods.negative_binomial_statistics(*arguments)
 
     def bound(a=0.0, b=0.0):
         sizes = kappa[..., None, None] / noise * np.exp(b)

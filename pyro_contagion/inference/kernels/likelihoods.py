@@ -12,6 +12,8 @@ import numpy as np
 from .runtime import inline, kernel
 from .special import SHIFT, dot, lgamma_rest, log, log_ratio, polygammas, stirling_gap
 
+_LEAST_PHI = 1e-16
+
 
 @inline
 def _saturated(y: float) -> float:
@@ -146,38 +148,67 @@ def negative_binomial_statistics(
     mu: np.ndarray,
     kappa: np.ndarray,
     noise: np.ndarray,
+    each_gene: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sums over φ for the M-step: 4 x epochs x themes, and the last two by gene.
+    """Sums over φ for the M-step: 4 x epochs x themes and, if asked, the last two by gene.
 
     They are Σ φ w y and Σ φ w x with w = κ / (m + κ), the numerator and denominator of μ, then
     the slope and minus the curvature of the bound in log κ.
     """
     size = stop - start
     sums, by_gene = np.empty((4, len(mu), mu.shape[1])), np.zeros((2, size))
-    cells = np.empty((4, size))
+    cells, members = np.empty((4, size)), np.empty(size, np.uint32)
+    weights, counts, exposures = np.empty(size), np.empty(size), np.empty(size)
     kappas, first, second = np.empty(size), np.empty(size), np.empty(size)
+    uniform = _all_one(noise)
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
-            shared, weights = kappa[t, k], phi[t, k]
-            if _all_one(noise):
-                kappas[:] = shared
-                first[:], second[:] = _polygamma_gaps(shared)
+            genes = _members(phi[t, k], members)
+            shared, width = kappa[t, k], len(genes)
+            if uniform:
+                kappas[:width] = shared
+                first[:width], second[:width] = _polygamma_gaps(shared)
             else:
-                for n in range(size):
-                    kappas[n] = shared / noise[n]
+                multiples = _gather(noise, genes, weights)
+                for n in range(width):
+                    kappas[n] = shared / multiples[n]
                     first[n], second[n] = _polygamma_gaps(kappas[n])
-            cells[:] = 0.0
+            cells[:, :width] = 0.0
             for r in range(y.shape[1]):
-                ys, xs = y[t, r, start:stop], x[t, r, start:stop]
+                xs = _gather(x[t, r, start:stop], genes, exposures)
                 if dot(xs, xs) > 0:
+                    ys = _gather(y[t, r, start:stop], genes, counts)
                     _add_derivatives(ys, xs, mu[t, k], kappas, first, second, cells)
+            shares = _gather(phi[t, k], genes, weights)
             for i in range(4):
-                sums[i, t, k] = dot(weights, cells[i])
-            for i in range(2):
-                out, terms = by_gene[i], cells[2 + i]
-                for n in range(size):
-                    out[n] += weights[n] * terms[n]
+                sums[i, t, k] = dot(shares, cells[i])
+            for n in range(width if each_gene else 0):
+                by_gene[0, genes[n]] += shares[n] * cells[2, n]
+                by_gene[1, genes[n]] += shares[n] * cells[3, n]
     return sums, by_gene
+
+
+@kernel
+def _members(phi: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """The genes whose φ can show in a sum. Once α is small, that is about one in K."""
+    found = 0
+    for n in range(len(phi)):
+        out[found] = n
+        found += phi[n] > _LEAST_PHI
+    if 2 * found > len(phi):  # gathering would cost more than it saves
+        found = len(phi)
+        for n in range(found):
+            out[n] = n
+    return out[:found]
+
+
+@kernel
+def _gather(values: np.ndarray, genes: np.ndarray, out: np.ndarray) -> np.ndarray:
+    if len(genes) == len(values):
+        return values
+    for n in range(len(genes)):
+        out[n] = values[genes[n]]
+    return out[: len(genes)]
 
 
 @inline

@@ -92,14 +92,15 @@ def update_genes(
                     best[n] = bound[n]
                     for k in range(n_themes):
                         best_weight[k, n] = log_weight[k, n]
-        _evaluate(likelihood, seen, prior, best_weight, weight, share, trial, bound)
+        _assign(likelihood, seen, best_weight, weight, share, trial)
+        _add_normaliser(seen, prior, best)
         for t in range(n_epochs):
             for k in range(n_themes):
                 out = phi[t, k, start : start + width]
                 for n in range(width):
                     out[n] = weight[k, n] * likelihood[t, k, n] * share[t, n]
         for n in range(width):
-            bounds[start + n] = bound[n] + offset[n]
+            bounds[start + n] = best[n] + offset[n]
             for k in range(n_themes):
                 result[start + n, k] = trial[k, n]
     return phi, result, bounds
@@ -205,20 +206,32 @@ def _evaluate(
     usage: np.ndarray,
     bound: np.ndarray,
 ) -> None:
-    """The bound at the φ that these weights give and ν = α + Σ_t φ, where E[log θ] cancels."""
+    """The bound at the φ that these weights give and ν = α + Σ_t φ, where E[log θ] cancels.
+
+    It lacks the terms of `_add_normaliser`, which are the same for every start.
+    """
     _assign(likelihood, seen, log_weight, weight, share, usage)
     lanes = len(bound)
-    total, n_seen = np.zeros(lanes), np.zeros(lanes)
     bound[:] = 0.0
     for t in range(len(seen)):
         for n in range(lanes):
             bound[n] -= log(share[t, n] + (1.0 - seen[t, n]))
+    for k in range(len(prior)):
+        for n in range(lanes):
+            bound[n] += lgamma(prior[k, n] + usage[k, n]) - usage[k, n] * log_weight[k, n]
+
+
+@kernel
+def _add_normaliser(seen: np.ndarray, prior: np.ndarray, bound: np.ndarray) -> None:
+    lanes = len(bound)
+    total, n_seen = np.zeros(lanes), np.zeros(lanes)
+    for t in range(len(seen)):
+        for n in range(lanes):
             n_seen[n] += seen[t, n]
     for k in range(len(prior)):
         for n in range(lanes):
-            a, c = prior[k, n], usage[k, n]
-            bound[n] += lgamma(a + c) - lgamma(a) - c * log_weight[k, n]
-            total[n] += a
+            bound[n] -= lgamma(prior[k, n])
+            total[n] += prior[k, n]
     for n in range(lanes):
         bound[n] += lgamma(total[n]) - lgamma(total[n] + n_seen[n])
 
