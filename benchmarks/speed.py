@@ -71,25 +71,31 @@ def whole_fits(data):
     )
 
 
-def iteration_seconds(data):
-    """The mean over the first twelve iterations, three of which restart every gene."""
+def iteration_timer(data):
+    """A function that times the first twelve iterations, three of which restart every gene."""
     from pyro_contagion.inference.cavi import Ascent
     from pyro_contagion.inference.starts import find_start
 
     sites = pc.DiNB(K)._sites(data)
     start = find_start(sites, 2, 0)
 
-    def twelve():
+    def mean_seconds():
         ascent = Ascent(sites, start)
         return timed(lambda: [ascent.step() for _ in range(12)], 1)[0] / 12
 
-    return median(twelve() for _ in range(5))
+    return mean_seconds
+
+
+def in_turns(timers, rounds):
+    """Each timer's median. Taking turns lets a busy moment slow them all."""
+    return np.median([[timer() for timer in timers] for _ in range(rounds)], axis=0)
 
 
 def one_iteration(data):
     cells = np.random.default_rng(0).uniform(1, 100, (*data.table.shape, K))
     out = np.empty_like(cells)
-    log, step = timed(lambda: np.log(cells, out=out), 51)[0], iteration_seconds(data)
+    timers = [lambda: timed(lambda: np.log(cells, out=out), 21)[0], iteration_timer(data)]
+    log, step = in_turns(timers, 21)
     detail = f"{1e3 * step:.1f} ms and {1e3 * log:.2f} ms"
     row("One CAVI iteration against `np.log`", f"{step / log:.1f} times as long", detail)
 
@@ -136,10 +142,9 @@ def _bound(fit, params):
 
 
 def scaling(_):
-    seconds, peaks = [], []
-    for n_genes in (10_000, 100_000):
-        data = simulated(n_genes, 6, 3, K)
-        seconds.append(iteration_seconds(data))
+    tables = [simulated(n_genes, 6, 3, K) for n_genes in (10_000, 100_000)]
+    seconds, peaks = in_turns([iteration_timer(data) for data in tables], 7), []
+    for data in tables:
         tracemalloc.start()
         pc.fit(pc.DiNB(K), data, "cavi", max_iter=5)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
@@ -160,9 +165,13 @@ def in_child(shape, **options):
 def child(shape, options):
     data = simulated(*shape)
     seconds, fit = timed(lambda: pc.fit(pc.DiNB(shape[-1]), data, **options), 1)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    print(json.dumps([peak, seconds, fit.elbo / shape[0]]))
+    print(json.dumps([peak_bytes() / 1e9, seconds, fit.elbo / shape[0]]))
+
+
+def peak_bytes():
+    if sys.platform == "linux":  # where getrusage counts the parent's peak too
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def memory(_):

@@ -27,6 +27,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     try:
         return numba.njit(function, cache=True, **_OPTIONS | options)
     except RuntimeError:  # neither folder is writable
+        _CompileNotice.outlook = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
         return numba.njit(function, **_OPTIONS | options)
 
 
@@ -69,12 +70,13 @@ class _CompileNotice(event.Listener):
     """Explains the pause of a first run. A cached kernel doesn't trigger it."""
 
     said = False
+    outlook = "later runs skip this"
 
     def on_start(self, event: Any) -> None:
         module = event.data["dispatcher"].py_func.__module__ or ""
         if not self.said and module.startswith(__package__):
             self.said = True
-            print("Compiling kernels for this machine; later runs skip this.", file=sys.stderr)
+            print(f"Compiling kernels for this machine; {self.outlook}.", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass
