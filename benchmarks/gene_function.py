@@ -20,11 +20,13 @@ import pyro_contagion as pc
 from pyro_contagion.analysis.gene_sets import read_gmt
 
 K, SEEDS = 10, (0, 1, 2)
+SHAPES = pc.DiNB(K, dispersion="gene", amplitude="gene")
 
 METHODS = {
     "DiNB (default)": lambda data, seed: pc.fit(pc.DiNB(K), data, seed=seed),
     'DiNB, `dispersion="epoch"`': lambda d, s: pc.fit(pc.DiNB(K, dispersion="epoch"), d, "cavi", s),
     'DiNB, `dispersion="gene"`': lambda d, s: pc.fit(pc.DiNB(K, dispersion="gene"), d, "cavi", s),
+    'DiNB, `dispersion="gene", amplitude="gene"`': lambda d, s: pc.fit(SHAPES, d, "cavi", s),
     "k-means, square-root proportions": lambda d, s: pc.baselines.kmeans(d, K, s),
     "k-means, standardised logs": lambda d, s: pc.baselines.kmeans(d, K, s, scale="log"),
     "LDA": lambda data, seed: pc.baselines.independence(data, K, seed),
@@ -83,7 +85,7 @@ def real(folder):
 
 def flat(_):
     print("| Method | Score | Adjusted Rand index of moving genes |\n|---|---|---|")
-    for name, method in list(METHODS.items())[:5]:
+    for name, method in list(METHODS.items())[:6]:
         scores, indices = [], []
         for seed in SEEDS:
             data, shape, moves = mostly_flat(seed)

@@ -145,6 +145,15 @@ def fit(
             "With nb, what has a dispersion of its own: theme (the default), epoch or gene.",
         ),
     ] = None,
+    amplitude: Annotated[
+        str | None,
+        _option(
+            "--amplitude",
+            "NAME",
+            "With nb, what has an amplitude of its own: theme (the default), or gene for themes "
+            "that are shapes alone.",
+        ),
+    ] = None,
     method: Annotated[
         str, _option("--method", "NAME", "svi, cavi (the fastest) or exact (up to 12 epochs).")
     ] = "svi",

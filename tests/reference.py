@@ -35,11 +35,14 @@ def ragged(model, n_genes=60, seed=0):
 
 def log_densities(fit, n):
     """{epoch: log p(y_nt | k) by theme} for the observed epochs of gene n."""
-    found = {}
+    found, rates = {}, fit.profiles
+    if fit.gene_amplitude is not None:
+        rates = rates ** fit.gene_amplitude.iloc[n]
+        rates *= fit.profiles.sum() / rates.sum()
     for library, y in fit.data.table.iloc[n].dropna().items():
         epoch = fit.data.epochs[library]
         mu = fit.profiles.loc[epoch].to_numpy()
-        mean = fit.omega.iloc[n] * fit.data.size_factors[library] * mu
+        mean = fit.omega.iloc[n] * fit.data.size_factors[library] * rates.loc[epoch].to_numpy()
         if fit.dispersion is None:
             log_p = stats.poisson.logpmf(y, mean)
         else:

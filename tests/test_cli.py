@@ -239,6 +239,7 @@ def test_describe(run):
         ("--themes 2-61", "more themes"),
         ("--themes 2 --flavor normalised", "Did you mean 'normalized'?"),
         ("--themes 2 --emission poisson --dispersion gene", "--dispersion needs"),
+        ("--themes 2 --flavor basic --amplitude gene", "--amplitude needs"),
         ("--themes 2 --method cavi --batch-size 9", "--batch-size needs"),
         ("--themes 2 --max-iter 0", "--max-iter must"),
         ("--themes 2 --seed -1", "--seed must"),

@@ -10,6 +10,7 @@ import pandas as pd
 from ..checks.alignment import label_positions
 from ..data.counts import Counts
 from ..data.panel import Panel
+from ..inference.amplitude import stretched
 from ..inference.held import Held
 from ..inference.kernels.runtime import map_chunks
 from ..inference.result import Fit
@@ -29,6 +30,14 @@ def pooled(data: Counts) -> tuple[np.ndarray, np.ndarray]:
     return np.where(depth > 0, panel.y.sum(axis=1).T, np.nan), np.where(depth > 0, depth, np.nan)
 
 
+def expected_rates(fit: Any, theme: int, rows: Any) -> np.ndarray:
+    """What a theme predicts of these genes, over size factors, as genes x epochs."""
+    profile = fit.profiles.to_numpy()[:, [theme]]
+    if (amplitude := getattr(fit, "gene_amplitude", None)) is not None:
+        profile = stretched(profile, amplitude.to_numpy()[rows])[:, 0]
+    return (profile * fit.omega.to_numpy()[rows]).T
+
+
 def typicality(fit: Any) -> pd.DataFrame:
     """Each gene's `theme`, `membership`, `closeness` and their product `score`, in input order.
 
@@ -39,11 +48,11 @@ def typicality(fit: Any) -> pd.DataFrame:
     """
     labels, (counts, depth) = label_positions(fit), pooled(fit.data)
     rows, profiles = np.flatnonzero(labels >= 0), fit.profiles.to_numpy()
-    counts, exposure = counts[rows], (depth * fit.omega.to_numpy()[:, None])[rows]
+    counts, depth = counts[rows], depth[rows]
     logs, noise = np.log(counts + 0.5), 1 / (counts + 1)
     squares = [
-        np.nanmean((logs - np.log(exposure * profile + 0.5)) ** 2 + noise, axis=1)
-        for profile in profiles.T
+        np.nanmean((logs - np.log(depth * expected_rates(fit, k, rows) + 0.5)) ** 2 + noise, axis=1)
+        for k in range(profiles.shape[1])
     ]
     distances, own = np.sqrt(squares).T, (np.arange(len(rows)), labels[rows])
     near = distances[own]
@@ -85,8 +94,9 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         changed = (np.diff(gene) == 0) & (np.diff(theme[gene, epoch]) != 0)
         steps.append(np.stack([gene[1:], epoch[:-1], epoch[1:]])[:, changed])
     gene, before, after = np.concatenate(steps, axis=1)
-    rates = np.maximum(fit.profiles.to_numpy(), 1e-9)
-    fold = rates[after, theme[gene, after]] / rates[after, theme[gene, before]]
+    rates = np.maximum(held.likelihood.rates(gene), 1e-9)
+    step = np.arange(len(gene)) % rates.shape[2]  # without amplitudes, all genes share a row
+    fold = rates[after, theme[gene, after], step] / rates[after, theme[gene, before], step]
     themes, epochs = fit.profiles.columns, fit.profiles.index
     columns = {
         "from_theme": themes[theme[gene, before]],

@@ -23,6 +23,9 @@ from ..inference.evidence import log_likelihood
 from ..inference.held import Held, conform
 from ..inference.likelihood import is_compiled
 from ..inference.result import Fit
+from ..inference.transform import with_effects
+from ..models.effects import AMPLITUDE, DISPERSION
+from ..models.labels import label_effects
 from ..models.model import MixedMembership
 from .evidence import log_evidence
 from .result import Baseline
@@ -86,11 +89,13 @@ def _integrate(held: Held, seed: int) -> np.ndarray:
 
     design = held.sites.design
     omega = design.omega * design.reference / held.fit.estimates.get("reference", design.reference)
+    # Without amplitudes, a gene's dispersion is integrated on a grid and needs no estimate.
+    likelihood = with_effects(held) if AMPLITUDE in held.sites.effects else held.likelihood
     nodes = replace(
         held.fit,
         data=held.data._replace(table=held.data.table.iloc[rows].reset_index(drop=True)),
         omega=pd.Series(omega[rows] * np.exp(offsets)),
-        gene_dispersion=None if held.likelihood.noise is None else pd.Series(np.ones(len(rows))),
+        **label_effects(likelihood.take(rows).effects, pd.RangeIndex(len(rows))),
     )
     values = log_likelihood(nodes, n_particles=16, seed=seed).to_numpy()
     return np.logaddexp.reduceat(values, firsts) + np.log(step)
@@ -102,6 +107,6 @@ def _precision(held: Held) -> np.ndarray:
     if "kappa" not in held.likelihood.parameters:
         return y.sum(axis=(0, 1))
     kappa = held.likelihood.parameters["kappa"].max(axis=1)[:, None, None]
-    if held.likelihood.noise is not None:
+    if DISPERSION in held.likelihood.effects:
         kappa = kappa * np.exp(2.0)  # a quiet gene, two prior standard deviations out
     return (y * kappa / (y + kappa)).sum(axis=(0, 1))

@@ -181,7 +181,7 @@ def _affordable(fit: Fit) -> int:
         cost = 3**n_epochs / 2 + 6 * n_themes * 2**n_epochs + 30 * n_themes * len(fit.data.epochs)
     else:
         cost = 2048 * n_epochs * n_themes  # particles
-    grid = 1 if fit.gene_dispersion is None else 49
+    grid = 49 if fit.gene_dispersion is not None and fit.gene_amplitude is None else 1
     return max(int(_OPERATIONS / cost / grid), 500)
 
 

@@ -183,8 +183,6 @@ class _Chain:
         fit, held = self.fit, self.genes.held
         values = {**fit.estimates, **held.values, "omega": fit.omega.to_numpy()}
         values["theta"] = fit.memberships.to_numpy()
-        if "noise" in values:
-            values["gene_dispersion"] = values.pop("noise")
         drawn = draw_posterior(Genes(held, self.genes.rows[:1]), 2, self._rng(4)).keys()
         for name in list(values):
             if name in drawn or (name == "theta" and "theta" not in held.sites.fixed):
@@ -236,7 +234,7 @@ def _check_one_model(fits: list[Fit]) -> None:
 
 def _description(fit: Fit) -> tuple[Any, ...]:
     model = fit.model
-    emission = type(model.emission), getattr(model.emission, "dispersion", None)
+    emission = type(model.emission), model.emission._options()
     return model.n_themes, model.flavor, emission, set(model.priors), model.reference
 
 

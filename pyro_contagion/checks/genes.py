@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..inference.evidence import log_likelihood
 from ..inference.held import Held
 from ..inference.result import Fit
 from ..inference.sweep import rows_of
+from ..models.effects import EFFECTS
 from .alignment import shared_rows
 
 
@@ -27,9 +27,7 @@ class Genes:
 
     def __init__(self, held: Held, rows: np.ndarray) -> None:
         self.held, self.fit, self.rows = held, held.fit, rows
-        self.cells, self.likelihood = held.cells.take(rows), held.likelihood
-        if self.likelihood.noise is not None:
-            self.likelihood = replace(self.likelihood, noise=self.likelihood.noise[rows])
+        self.cells, self.likelihood = held.cells.take(rows), held.likelihood.take(rows)
         self.alpha: np.ndarray | None = None
         if "alpha" in held.values:
             n_themes = held.model.n_themes
@@ -72,7 +70,7 @@ def dims_of(held: Held, site: str) -> tuple[str, ...] | None:
     if site in held.sites.names:
         return held.sites.names[site].dims
     by_theme = ("epoch", "theme")
-    by_gene = {"z": ("gene", "epoch"), "omega": ("gene",), "gene_dispersion": ("gene",)}
+    by_gene = {"z": ("gene", "epoch"), **dict.fromkeys(["omega", *EFFECTS], ("gene",))}
     return {"mu": by_theme, "delta": by_theme, **by_gene}.get(site)
 
 

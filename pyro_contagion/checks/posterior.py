@@ -95,7 +95,7 @@ def draw_counts(
         torch.tensor(np.where(x > 0, x, 1.0)).transpose(1, 2),
         torch.tensor(mu),
         {name: torch.tensor(value) for name, value in parameters.items()},
-        None if likelihood.noise is None else torch.tensor(likelihood.noise[rows]),
+        {name: torch.tensor(value[rows]) for name, value in likelihood.effects.items()},
         torch.tensor(values["z"][rows].T, dtype=torch.long),
     )
     return np.where(x > 0, counts.sample().double().transpose(1, 2).numpy(), 0.0)

@@ -145,7 +145,7 @@ def _replicate(genes: Genes, statistics: Statistics, z: np.ndarray) -> np.ndarra
     if not statistics.scaled:
         return draw_counts(genes, {"z": z})
     totals = statistics.totals
-    rates = np.take_along_axis(genes.likelihood.mu, z.T, axis=1)
+    rates = np.take_along_axis(genes.likelihood.rates(), z.T[:, None], axis=1)[:, 0]
     values = {"z": z, "omega": totals / (statistics.depth * rates).sum(axis=0)}
     y, error = np.empty_like(genes.cells.y), np.full(len(z), np.inf)
     rows, allowed = np.arange(len(z)), totals * np.where(totals < _SMALL_TOTAL, _NEAR, _ROUGHLY)

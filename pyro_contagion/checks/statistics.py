@@ -34,7 +34,7 @@ class Statistics:
         omega = genes.fit.omega.to_numpy()[genes.rows]
         # Low counts hide overdispersion, and themes can be told apart only at high ones.
         self.abundant = np.flatnonzero(omega >= np.median(omega))
-        self.omega, self.mu = omega[self.abundant], genes.likelihood.mu
+        self.omega, self.rates = omega[self.abundant], genes.likelihood.rates(self.abundant)
 
     def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,7 +69,7 @@ class Statistics:
         mixes themes would drown the sampling noise that this statistic is after.
         """
         depth = self.depth[:, self.abundant]
-        means = self.mu.T[..., None] * depth  # at ω = 1, as themes x epochs x genes
+        means = self.rates.transpose(1, 0, 2) * depth  # at ω = 1, as themes x epochs x genes
 
         def omega(rates: np.ndarray) -> np.ndarray:
             return y.sum(axis=0) / rates.sum(axis=-2, keepdims=True) if self.scaled else self.omega

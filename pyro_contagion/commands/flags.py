@@ -43,6 +43,7 @@ class Plan:
     emission: str = "nb"
     flavor: str = "normalized"
     dispersion: str | None = None
+    amplitude: str | None = None
     method: str = "svi"
     seed: int = 0
     n_starts: int | None = None
@@ -66,6 +67,10 @@ class Plan:
             check_choice("--dispersion", self.dispersion, ("theme", "epoch", "gene"))
             if self.emission != "nb":
                 raise InputError("--dispersion needs --emission nb; a Poisson has none.")
+        if self.amplitude is not None:
+            check_choice("--amplitude", self.amplitude, ("theme", "gene"))
+            if self.emission != "nb" or self.flavor != "normalized":
+                raise InputError("--amplitude needs --emission nb and --flavor normalized.")
         if self.batch_size is not None and self.method != "svi":
             raise InputError(f"--batch-size needs --method svi, not {self.method}.")
         if self.jobs is not None and self.jobs < 1 and self.jobs != -1:

@@ -82,7 +82,7 @@ class Pipeline:
     def _model(self, n_themes: int) -> MixedMembership:
         if self.plan.emission == "poisson":
             return pc.DiP(n_themes, self.plan.flavor)
-        return pc.DiNB(n_themes, self.plan.flavor, **self.plan.given("dispersion"))
+        return pc.DiNB(n_themes, self.plan.flavor, **self.plan.given("dispersion", "amplitude"))
 
     def _fit(self, model: MixedMembership, method: str, options: dict[str, Any]) -> Fit:
         with _no_fit_warnings():  # they follow the summary, where they are seen

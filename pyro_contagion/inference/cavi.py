@@ -68,8 +68,8 @@ class Ascent:
             values["alpha"] = values["alpha"][genes]
         if values["alpha"].ndim == 2 or sites.n_themes == 1:
             self.held.add("alpha")
-        if sites.by_gene:
-            values.setdefault("noise", np.ones(len(self.cells.seen)))
+        for name in sites.effects:
+            values.setdefault(name, np.ones(len(self.cells.seen)))
         if "mu" in self.priors and "mu" not in self.held:
             values.setdefault("mu_shape", self.priors["mu"][0] + 1.0)
         self.n_passes, self.streak = 0, 0

@@ -13,7 +13,7 @@ from .result import Fit
 #: A fit has collapsed when its top memberships are less than this far from uniform to certain.
 COLLAPSED = 0.3
 
-#: The epochs of a long series. On shorter real tables, gene dispersions did no better.
+#: The epochs of a long series. On shorter real tables, the cure did no better than the default.
 LONG = 12
 
 
@@ -60,6 +60,7 @@ def _noise_themes(fit: Fit) -> Iterator[str]:
     if len(flat) >= 2 and share > 0.5:
         yield (
             f"Themes {listing(flat)} are flat and hold {share:.0%} of the genes, so they sort "
-            "genes by noise and not by shape. Give each gene its own dispersion: "
-            "dispersion='gene' (--dispersion gene)."
+            "genes by noise and not by shape. Give each gene its own dispersion and amplitude: "
+            "dispersion='gene', amplitude='gene' (--dispersion gene --amplitude gene), in the "
+            "normalized flavor. CAVI (--method cavi) fits that model best."
         )

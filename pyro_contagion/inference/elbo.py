@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..data.counts import Counts
 from ..models.design import Cells
+from ..models.effects import AMPLITUDE, DISPERSION
 from ..models.guides import LOG_NU
 from ..models.model import Latents
 from ..models.sites import Sites
@@ -51,7 +52,7 @@ class NaturalELBO:
     def __init__(self, sites: Sites) -> None:
         self.sites, self.n_calls, self.at_centres = sites, 0, -np.inf
         self.statistics: dict[str, Any] = {}
-        # Kernels give gradients for μ and κ only.
+        # Kernels give gradients for μ, κ and gene effects only.
         self.compiled = (
             is_compiled(sites.emission)
             and not (sites.priors.keys() - sites.fixed.keys()) & {"omega", "reference"}
@@ -123,8 +124,8 @@ class NaturalELBO:
 
     def _likelihood(self, latents: Latents) -> Likelihood:
         parameters = {name: as_array(value) for name, value in latents.parameters.items()}
-        noise = None if latents.noise is None else as_array(latents.noise)
-        return Likelihood(self.sites.emission, as_array(latents.mu), parameters, noise)
+        effects = {name: as_array(value) for name, value in latents.effects.items()}
+        return Likelihood(self.sites.emission, as_array(latents.mu), parameters, effects)
 
 
 def _arrays(likelihood: Likelihood) -> list[np.ndarray]:
@@ -137,8 +138,12 @@ def _with_kernel_gradients(drawn: Latents, values: Likelihood, statistics: dict)
     slopes = [(drawn.mu, sums[0] - sums[1] * values.mu)]
     if "kappa" in drawn.parameters:
         slopes.append((drawn.parameters["kappa"], sums[2]))
-    if drawn.noise is not None:
-        slopes.append((drawn.noise, -np.concatenate(statistics["by_gene"], axis=1)[0]))
+    if DISPERSION in drawn.effects:
+        by_gene = np.concatenate(statistics["by_gene"], axis=1)
+        slopes.append((drawn.effects[DISPERSION], -by_gene[0]))
+    if AMPLITUDE in drawn.effects:
+        by_theme = np.concatenate(statistics["by_amplitude"], axis=2)
+        slopes.append((drawn.effects[AMPLITUDE], by_theme[0].sum(axis=0)))
     linear = torch.stack([(torch.as_tensor(slope) * value.log()).sum() for value, slope in slopes])
     return (linear - linear.detach()).sum()
 

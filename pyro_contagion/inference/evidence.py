@@ -10,13 +10,15 @@ from scipy.special import logsumexp
 
 from ..data.counts import Counts
 from ..errors import InputError, check_choice, check_integer
+from ..models.effects import AMPLITUDE, DISPERSION
 from .held import Held
 from .kernels.particles import estimate_evidence
 from .kernels.runtime import map_chunks
 from .likelihood import Likelihood
 from .options import MAX_EXACT_EPOCHS
 from .result import Fit
-from .sweep import exact, known_theta, rows_of, sweep
+from .sweep import exact, known_theta, rows_of, single_theme, sweep
+from .transform import with_effects
 
 _RUNS = 8
 # A gene's log dispersion is integrated on this grid, against its standard normal prior.
@@ -33,7 +35,8 @@ def log_likelihood(
 ) -> pd.Series:
     """log p(y_n) in nats for each gene of `data` (by default the fit's), at the fit's estimates.
 
-    ω_n is taken as given, as in the paper. A gene's own dispersion is integrated out.
+    ω_n is taken as given, as in the paper. A gene's own dispersion is integrated out on a grid or,
+    where genes have amplitudes, together with its amplitude by Laplace's approximation.
 
     Args:
         method: "exact" sums over partitions of the epochs, for up to 12 of them. "smc" is
@@ -53,15 +56,13 @@ def log_likelihood(
         raise InputError(f"method='exact' takes up to {MAX_EXACT_EPOCHS} epochs; use 'smc'.")
     sampled = (method == "smc" or too_long) and "theta" not in held.sites.fixed
     particles = n_particles if sampled else 0
-    if held.likelihood.noise is None:
-        runs = _runs(held, held.likelihood, particles, [seed])
+    if AMPLITUDE in held.sites.effects:
+        likelihood = with_effects(held)
+        runs = _runs(held, likelihood, particles, [seed]) + _log_volume(held, likelihood)
+    elif held.sites.effects:
+        runs = _over_dispersions(held, particles, seed)
     else:
-        ones, log_weights = np.ones(len(held.data.table)), -0.5 * _LOG_NOISE**2
-        grid = [
-            _runs(held, replace(held.likelihood, noise=np.exp(x) * ones), particles, [seed, i])
-            for i, x in enumerate(_LOG_NOISE)
-        ]
-        runs = logsumexp(grid + (log_weights - logsumexp(log_weights))[:, None, None], axis=0)
+        runs = _runs(held, held.likelihood, particles, [seed])
     values = logsumexp(runs, axis=0) - np.log(len(runs))
     variance = np.exp(runs - values).var(axis=0, ddof=1).sum() / len(runs) if sampled else 0.0
     result = pd.Series(values, held.data.table.index, name="log_likelihood")
@@ -69,22 +70,43 @@ def log_likelihood(
     return result
 
 
+def _over_dispersions(held: Held, n_particles: int, seed: int) -> np.ndarray:
+    ones, log_weights = np.ones(len(held.data.table)), -0.5 * _LOG_NOISE**2
+    nodes = (replace(held.likelihood, effects={DISPERSION: g * ones}) for g in np.exp(_LOG_NOISE))
+    grid = [_runs(held, node, n_particles, [seed, i]) for i, node in enumerate(nodes)]
+    return logsumexp(grid + (log_weights - logsumexp(log_weights))[:, None, None], axis=0)
+
+
+def _log_volume(held: Held, likelihood: Likelihood) -> np.ndarray:
+    """What Laplace's approximation adds to each gene's likelihood at the mode of its effects."""
+    blank = np.empty((len(held.data.table), held.model.n_themes))
+    found = sweep(likelihood, held.cells, _prior(held), blank, single_theme, likelihood.statistics)
+    information = {
+        DISPERSION: np.abs(np.concatenate(found.statistics["by_gene"], axis=1)[1]),
+        AMPLITUDE: np.concatenate(found.statistics["by_amplitude"], axis=2)[1].sum(axis=0),
+    }
+    terms = [np.log(v) ** 2 + np.log1p(information[name]) for name, v in likelihood.effects.items()]
+    return -0.5 * np.sum(terms, axis=0)
+
+
+def _prior(held: Held) -> np.ndarray:
+    """α, or θ where that is fixed."""
+    theta = held.sites.fixed.get("theta")
+    return held.alpha("log_likelihood") if theta is None else theta
+
+
 def _runs(held: Held, likelihood: Likelihood, n_particles: int, seed: list[int]) -> np.ndarray:
     """Estimates of log p(y_n) as runs x genes; with no particles, the one exact value."""
     n_genes, n_themes = len(held.data.table), held.model.n_themes
-    theta = held.sites.fixed.get("theta")
-    alpha = held.alpha("log_likelihood") if theta is None else theta
+    alpha = _prior(held)
     if not n_particles:
-        local = exact if theta is None else known_theta
-        return sweep(likelihood, held.cells, alpha, np.empty((n_genes, n_themes)), local).bounds[
-            None
-        ]
+        local = known_theta if "theta" in held.sites.fixed else exact
+        blank = np.empty((n_genes, n_themes))
+        return sweep(likelihood, held.cells, alpha, blank, local).bounds[None]
 
     def work(genes: slice) -> np.ndarray:
-        rng, table = (
-            np.random.default_rng([*seed, genes.start]),
-            likelihood.table(held.cells, genes),
-        )
+        rng = np.random.default_rng([*seed, genes.start])
+        table = likelihood.table(held.cells, genes)
         return estimate_evidence(table, rows_of(alpha, n_themes, genes), _RUNS, n_particles, rng)
 
     return np.concatenate(map_chunks(work, n_genes), axis=1)

@@ -12,8 +12,9 @@ import pandas as pd
 
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError, check_integer
+from ..models.effects import EFFECTS
 from ..models.emissions import NegativeBinomial
-from ..models.labels import label_alpha, label_genes, theme_names
+from ..models.labels import label_alpha, label_effects, label_genes, theme_names
 from ..models.model import MixedMembership
 from ..models.scope import isolated
 from .diagnose import diagnose
@@ -153,7 +154,8 @@ def _label(
     def frame(value: np.ndarray | None, index: pd.Index) -> Any:
         return None if value is None else pd.DataFrame(value, index, themes)
 
-    memberships, noise = frame(values.pop("theta"), genes), values.pop("noise", None)
+    memberships = frame(values.pop("theta"), genes)
+    effects = {name: values.pop(name) for name in EFFECTS if name in values}
     iterations = pd.RangeIndex(1, len(solution.history) + 1, name="iteration")
     return Fit(
         model=model,
@@ -164,7 +166,7 @@ def _label(
         dispersion=frame(
             values["delta"] if isinstance(model.emission, NegativeBinomial) else None, epochs
         ),
-        gene_dispersion=None if noise is None else pd.Series(noise, genes, name="gene_dispersion"),
+        **label_effects(effects, genes),
         labels=label_genes(memberships, informative),
         omega=pd.Series(values["omega"], genes, name="omega"),
         alpha=label_alpha(values.get("alpha"), genes, themes),

@@ -60,9 +60,9 @@ class Held:
         values["mu"] = fit.profiles.to_numpy()
         if fit.dispersion is not None:
             values["delta"] = fit.dispersion.to_numpy()
-        if fit.gene_dispersion is not None:
+        for name in self.sites.effects:
             ones = np.ones(len(self.data.table))
-            values["noise"] = fit.gene_dispersion.to_numpy() if self.own else ones
+            values[name] = getattr(fit, name).to_numpy() if self.own else ones
         if isinstance(fit.alpha, pd.Series) or (self.own and fit.alpha is not None):
             values["alpha"] = fit.alpha.to_numpy()
         elif "alpha" in self.sites.fixed:

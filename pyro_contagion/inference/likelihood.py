@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from scipy.special import digamma
 from torch import Tensor
 
 from ..models.design import Cells
+from ..models.effects import AMPLITUDE, DISPERSION, EFFECTS
 from ..models.emissions import Emission, NegativeBinomial, Poisson
 from ..models.initial import Values
 from ..models.model import emit
+from . import amplitude
 from .kernels import likelihoods
 
 
@@ -29,14 +31,14 @@ class Likelihood:
     Attributes:
         mu: epochs x themes.
         parameters: the emission's other arguments, each epochs x themes.
-        noise: each gene's multiple of 1 / κ, if genes have dispersions of their own.
+        effects: by name, the genes' own dispersions and amplitudes, if they have them.
         log_gap: E[log μ] - log E[μ], where a Poisson μ has a Gamma factor.
     """
 
     emission: Emission
     mu: np.ndarray
     parameters: Mapping[str, np.ndarray]
-    noise: np.ndarray | None = None
+    effects: Mapping[str, np.ndarray] = field(default_factory=dict)
     log_gap: np.ndarray | None = None
 
     @classmethod
@@ -49,7 +51,17 @@ class Likelihood:
         shape = values.get("mu_shape")
         log_gap = None if shape is None else digamma(shape) - np.log(shape)
         parameters = {name: _plain(value) for name, value in parameters.items()}
-        return cls(emission, _plain(mu), parameters, values.get("noise"), log_gap)
+        effects = {name: values[name] for name in EFFECTS if name in values}
+        return cls(emission, _plain(mu), parameters, effects, log_gap)
+
+    def take(self, genes: np.ndarray) -> Likelihood:
+        return replace(self, effects={name: value[genes] for name, value in self.effects.items()})
+
+    def rates(self, genes: Any = slice(None)) -> np.ndarray:
+        """These genes' rates at ω = 1, as an array that broadcasts to epochs x themes x genes."""
+        if AMPLITUDE in self.effects:
+            return amplitude.stretched(self.mu, self.effects[AMPLITUDE][genes])
+        return self.mu[..., None]
 
     def table(self, cells: Cells, genes: slice) -> np.ndarray:
         """Epochs x themes x genes, summed over each epoch's libraries."""
@@ -57,6 +69,8 @@ class Likelihood:
         if type(self.emission) is Poisson:
             log_gap = np.zeros_like(self.mu) if self.log_gap is None else self.log_gap
             return likelihoods.poisson_table(*chunk, self.mu, log_gap)
+        if AMPLITUDE in self.effects:
+            return amplitude.table(cells, genes, *self._negative_binomial(genes))
         if type(self.emission) is NegativeBinomial:
             return likelihoods.negative_binomial_table(*chunk, *self._negative_binomial(genes))
         parameters = {name: torch.from_numpy(value) for name, value in self.parameters.items()}
@@ -68,15 +82,19 @@ class Likelihood:
         chunk = cells.y, cells.x, genes.start, genes.stop, phi
         if type(self.emission) is Poisson:
             return {"sums": likelihoods.poisson_statistics(*chunk)}
+        if AMPLITUDE in self.effects:
+            return amplitude.statistics(cells, genes, phi, *self._negative_binomial(genes))
         if type(self.emission) is NegativeBinomial:
-            arguments = *self._negative_binomial(genes), self.noise is not None
+            arguments = *self._negative_binomial(genes), bool(self.effects)
             sums, by_gene = likelihoods.negative_binomial_statistics(*chunk, *arguments)
-            return {"sums": sums} if self.noise is None else {"sums": sums, "by_gene": [by_gene]}
+            return {"sums": sums, "by_gene": [by_gene]} if self.effects else {"sums": sums}
         return {"phi": [(genes, phi)]}
 
-    def _negative_binomial(self, genes: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        noise = np.ones(genes.stop - genes.start) if self.noise is None else self.noise[genes]
-        return self.mu, self.parameters["kappa"], _plain(noise)
+    def _negative_binomial(self, genes: slice) -> tuple[np.ndarray, ...]:
+        """μ, κ, the chunk's multiples of 1 / κ and, if it has them, its amplitudes."""
+        effects = {name: _plain(value[genes]) for name, value in self.effects.items()}
+        noise = effects.pop(DISPERSION, np.ones(genes.stop - genes.start))
+        return self.mu, self.parameters["kappa"], noise, *effects.values()
 
 
 def as_array(tensor: Any) -> np.ndarray:
@@ -107,5 +125,5 @@ def torch_table(
     """`Likelihood.table` for any emission, with gradients."""
     y, x = (torch.from_numpy(array[..., genes]).transpose(1, 2) for array in cells[:2])
     each_theme = torch.arange(mu.shape[1])[:, None, None]
-    counts = emit(emission, x.where(x > 0, 1.0), mu, parameters, None, each_theme)
+    counts = emit(emission, x.where(x > 0, 1.0), mu, parameters, {}, each_theme)
     return counts.log_prob(y).where(x > 0, 0.0).sum(-1).transpose(0, 1)

@@ -15,10 +15,12 @@ from scipy.special import digamma, gammaln
 
 from ..errors import InputError
 from ..models.design import Cells
+from ..models.effects import AMPLITUDE, DISPERSION, EFFECTS
 from ..models.emissions import Poisson
 from ..models.initial import Values
 from ..models.priors import base_of, is_fixed
 from ..models.sites import Sites
+from . import amplitude
 from .likelihood import dispersion_of, rates_of
 from .updates import update_rates, update_ratios
 
@@ -68,8 +70,8 @@ def log_prior(priors: dict[str, tuple[np.ndarray, ...]], values: Values) -> floa
         b = a / values["mu"]
         terms = (a - a0) * digamma(a) - gammaln(a) + gammaln(a0) + a0 * np.log(b / b0)
         total -= (terms + a * (b0 - b) / b).sum()
-    if "noise" in values:
-        total -= 0.5 * (np.log(values["noise"]) ** 2 + np.log(2 * np.pi)).sum()
+    for name in sorted(EFFECTS.keys() & values.keys()):
+        total -= 0.5 * (np.log(values[name]) ** 2 + np.log(2 * np.pi)).sum()
     return float(total)
 
 
@@ -105,14 +107,16 @@ class Maximizer:
         a, b, slope, bend = statistics["sums"]  # the slope and bend are in log κ
         mu, delta = rates_of(values), dispersion_of(values)
         if "kappa" in values:
-            return self._rates(values, a, b) | self._shared_sizes(values, statistics)
+            update = self._amplitudes(values, self._rates(values, a, b), statistics)
+            return update | self._shared_sizes(values, statistics)
         if (self.held | self.priors.keys()) & {"delta", "xi", "eta"}:
             # δ can't follow μ, so a move in log μ is the same move in log κ.
             more_a, more_b = matched(mu, slope, bend)
             update = self._rates(values, a + more_a, b + more_b)
             slope = slope - np.abs(bend) * np.log(rates_of(values | update) / mu)
+            update |= self._amplitudes(values, {}, statistics)
             return update | self._dispersions(values, *matched(delta, -slope, bend))
-        update = self._rates(values, a, b)
+        update = self._amplitudes(values, self._rates(values, a, b), statistics)
         kappa = np.clip(_solve(mu / delta, *matched(mu / delta, slope, bend)), *KAPPA_LIMITS)
         return update | _as_dispersion_sites(values, rates_of(values | update) / kappa)
 
@@ -133,6 +137,13 @@ class Maximizer:
         if "rho" in values:
             return self._ratios("rho", values, a, b * values["sigma"][:, None])
         return {} if "mu" in self.held else {"mu": _solve(values["mu"], a, b)}
+
+    def _amplitudes(self, values: Values, update: Values, statistics: dict[str, Any]) -> Values:
+        """`update` with the genes' amplitudes, if they have them. Its μ is adjusted to suit."""
+        if AMPLITUDE not in values:
+            return update
+        new, mu = amplitude.maximize(values[AMPLITUDE], values["mu"], update.get("mu"), statistics)
+        return {AMPLITUDE: new} | ({"mu": mu} if update else {})
 
     def _ratios(self, name: str, values: Values, a: np.ndarray, b: np.ndarray) -> Values:
         if name in self.held:
@@ -155,18 +166,18 @@ class Maximizer:
         """κ_t, and the genes' multiples of 1 / κ_t."""
         slope, bend = statistics["sums"][2:].sum(axis=2)
         update, kappa = {}, values["kappa"]
-        if "noise" in values:
+        if DISPERSION in values:
             by_gene = np.concatenate(statistics["by_gene"], axis=1)
-            old = np.log(values["noise"])
+            old = np.log(values[DISPERSION])
             step = np.clip((-by_gene[0] - old) / (np.abs(by_gene[1]) + 1), -1, 1)
-            update["noise"] = np.exp(old + step)
+            update[DISPERSION] = np.exp(old + step)
             # The genes' step already serves what the epochs' slopes have in common.
             slope = slope - slope.sum() * np.abs(bend) / (np.abs(bend).sum() + _ANCHOR)
         if "kappa" not in self.held:
             kappa = _solve(kappa, *matched(kappa, slope, bend))
-            if "noise" in values:  # this leaves the likelihood as it is, and suits the prior
-                centre = np.exp(np.log(update["noise"]).mean())
-                kappa, update["noise"] = kappa / centre, update["noise"] / centre
+            if DISPERSION in values:  # this leaves the likelihood as it is, and suits the prior
+                centre = np.exp(np.log(update[DISPERSION]).mean())
+                kappa, update[DISPERSION] = kappa / centre, update[DISPERSION] / centre
             update["kappa"] = np.clip(kappa, *KAPPA_LIMITS)
         return update
 

@@ -24,7 +24,7 @@ _DAMPING = 1e-3
 def has_natural_gradient(sites: Sites) -> bool:
     """Whether every curvature is known: the likelihood's, and that of each prior."""
     free = sites.priors.keys() - sites.fixed.keys()
-    return free <= conjugate_priors(sites).keys() and not sites.by_gene
+    return free <= conjugate_priors(sites).keys() and not sites.effects
 
 
 class NaturalGradient(PyroOptim):

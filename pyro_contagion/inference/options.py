@@ -76,9 +76,10 @@ class Options:
             )
         if self.dispersion_update == "moments":
             emission = model.emission
-            if not isinstance(emission, NegativeBinomial) or emission.dispersion == "gene":
+            if not isinstance(emission, NegativeBinomial) or "gene" in emission._options().values():
                 raise InputError(
-                    "dispersion_update='moments' needs DiNB with dispersion 'theme' or 'epoch'."
+                    "dispersion_update='moments' needs DiNB with dispersion 'theme' or 'epoch', "
+                    "and without gene amplitudes."
                 )
             if self.method == "svi":
                 raise InputError("dispersion_update='moments' needs method='cavi' or 'exact'.")

@@ -28,6 +28,7 @@ class Fit:
         profiles: μ (λ in the basic flavor), epochs x themes.
         dispersion: δ, epochs x themes; None without a negative binomial.
         gene_dispersion: with `dispersion="gene"`, each gene's multiple g_n of 1 / κ_t.
+        gene_amplitude: with `amplitude="gene"`, the power a_n to which each gene raises μ.
         labels: each gene's top theme; None for a gene whose counts say nothing.
         omega: ω_n.
         alpha: α by theme, or genes x themes if it varies by gene; None if θ isn't Dirichlet.
@@ -51,6 +52,7 @@ class Fit:
     profiles: pd.DataFrame
     dispersion: pd.DataFrame | None
     gene_dispersion: pd.Series | None
+    gene_amplitude: pd.Series | None
     labels: pd.Series
     omega: pd.Series
     alpha: pd.Series | pd.DataFrame | None

@@ -41,8 +41,9 @@ def resume(sites: Sites, start: Fit) -> Values:
         else:
             known = start.memberships.reindex(data.table.index).mul(cells.seen.sum(axis=1), axis=0)
         usage = np.where(known.isna(), usage, known)
-        if sites.by_gene and start.gene_dispersion is not None:
-            values["noise"] = start.gene_dispersion.reindex(known.index, fill_value=1).to_numpy()
+        for name in sites.effects:
+            if (effect := getattr(start, name)) is not None:
+                values[name] = effect.reindex(known.index, fill_value=1).to_numpy()
     return values | {"usage": usage}
 
 

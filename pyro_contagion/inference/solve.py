@@ -9,10 +9,11 @@ import numpy as np
 import pyro
 
 from ..data.counts import Counts
+from ..models.effects import EFFECTS
 from ..models.emissions import NegativeBinomial
 from ..models.guides import LOG_NU
 from ..models.initial import Values
-from ..models.model import LOG_NOISE, MixedMembership
+from ..models.model import MixedMembership
 from ..models.sites import LOCAL, Sites
 from .cavi import Ascent
 from .likelihood import Likelihood, as_array, dispersion_of, rates_of
@@ -29,7 +30,7 @@ _POINT = 1e-7
 
 @dataclass(frozen=True)
 class Solution:
-    """`estimates` has the sites by name, "noise" for gene dispersions and "nu" where θ has one."""
+    """`estimates` has the sites and gene effects by name, and "nu" where θ has one."""
 
     estimates: Values
     params: Values
@@ -43,7 +44,7 @@ class Solution:
         return replace(self, estimates=estimates, params=permute(sites, self.params, order))
 
     def with_genes(self, rows: np.ndarray) -> Solution:
-        by_gene = ("theta", "nu", "noise", "omega")
+        by_gene = ("theta", "nu", "omega", *EFFECTS)
         return replace(
             self,
             estimates={n: v[rows] if n in by_gene else v for n, v in self.estimates.items()},
@@ -67,8 +68,7 @@ def by_ascent(sites: Sites, options: Options, held: frozenset[str] = frozenset()
     estimates.pop("mu_shape", None)
     if isinstance(sites.emission, NegativeBinomial):
         estimates["delta"] = dispersion_of(values)
-    if "noise" in values:
-        params[LOG_NOISE] = np.log(values["noise"])
+    params |= {EFFECTS[name]: np.log(values[name]) for name in sites.effects}
     if "theta" in sites.fixed:
         del estimates["alpha"], params["alpha"]
     else:
@@ -91,8 +91,7 @@ def by_svi(
     estimates["omega"] = as_array(latents.omega)
     if latents.alpha is not None:
         estimates.setdefault("alpha", as_array(latents.alpha))
-    if latents.noise is not None:
-        estimates["noise"] = as_array(latents.noise)
+    estimates |= {name: as_array(value) for name, value in latents.effects.items()}
     elbo = None
     if training.natural:
         alpha, cells = as_array(latents.alpha), sites.design.cells
@@ -104,7 +103,7 @@ def by_svi(
         pyro.get_param_store()[LOG_NU] = latents.mu.new_tensor(params[LOG_NU])
         if not factors.local:
             elbo = last.bounds.sum()
-        if not training.noisy and not sites.by_gene:
+        if not training.noisy and not sites.effects:
             history[-1] = last.bounds.sum()
     elif not own:
         estimates |= mean_values(model, training.guide, data)

@@ -63,12 +63,18 @@ def find_start(sites: Sites, n_starts: int, seed: int, progress: bool = False) -
 
 
 def _for_all_genes(sites: Sites, values: Values) -> Values:
-    values = {name: value for name, value in values.items() if name not in ("noise", "mu_shape")}
+    dropped = ("mu_shape", *sites.effects)
+    values = {name: value for name, value in values.items() if name not in dropped}
     if values["alpha"].ndim == 2:
         values["alpha"] = sites.fixed.get("alpha", np.ones(sites.n_themes))
     values["usage"] = first_usage(
         Likelihood.at(sites.emission, values), sites.design.cells, values["alpha"]
     )
+    if sites.effects:  # left at 1, they would pull the themes away before they caught up
+        mixture = Ascent(sites, values, "mixture", held=frozenset(values))
+        run(mixture, sites.design.n_genes, _SHORT_RUN, _SHORT_TOL)
+        values |= {name: mixture.point.values[name] for name in sites.effects}
+        values["usage"] = mixture.point.sweep.usage
     if themes_are_exchangeable(sites, functions=True):
         return permute(sites, values, peak_order(rates_of(values)))
     return values

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from torch.distributions import constraints, transform_to
 
 from ..data.counts import Counts
+from ..models.effects import EFFECTS
 from ..models.guides import MeanField
 from ..models.initial import Values
 from ..models.model import Latents, MixedMembership
@@ -52,7 +53,7 @@ def values_in(trace: poutine.Trace, genes: np.ndarray | None = None) -> Values:
         and not site_is_subsample(site)
         and not name.endswith((".loc", ".scale"))
         and not name.startswith(LOCAL)
-        and name != "gene_dispersion"
+        and name not in EFFECTS
         and site["value"].numel() > 0  # a pyro.factor has no value
     }
 
@@ -137,7 +138,7 @@ class _Hold(poutine.messenger.Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         shared = all(frame.name != "gene" for frame in msg["cond_indep_stack"])
-        if (shared or msg["name"] == "gene_dispersion") and not site_is_subsample(msg):
+        if (shared or msg["name"] in EFFECTS) and not site_is_subsample(msg):
             msg["stop"] = True
             if not msg["is_observed"] and not msg["infer"].get("is_auxiliary"):
                 msg["value"] = torch.tensor(self.estimates[msg["name"]])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from ..data.counts import Counts
 from ..errors import InputError
 from ..models.scope import isolated
 from .held import Held
+from .likelihood import Likelihood
 from .options import Options
 from .result import Fit
 from .solve import Solution, by_ascent, by_svi
@@ -26,6 +29,14 @@ def transform(fit: Fit, data: Counts | pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(theta, held.data.table.index, fit.memberships.columns)
 
 
+def with_effects(held: Held) -> Likelihood:
+    """`held.likelihood`, with dispersions and amplitudes fitted to any new genes."""
+    if held.own or not held.sites.effects:
+        return held.likelihood
+    found = solve_genes(Held(held.fit, held.data)).estimates  # solving spends a Held
+    return replace(held.likelihood, effects={name: found[name] for name in held.sites.effects})
+
+
 def solve_genes(held: Held) -> Solution:
     """Fit whatever belongs to single genes, by the fit's own kind of posterior."""
     fit, sites = held.fit, held.sites
@@ -39,9 +50,9 @@ def solve_genes(held: Held) -> Solution:
             match_start(held.model, held.data, local_only=True)
             return by_svi(held.model, held.data, Options(guide=guide), local_only=True)
         values = held.values | {"usage": np.zeros((len(held.data.table), fit.model.n_themes))}
-        if sites.by_gene:
+        if "kappa" in sites.names:
             values["kappa"] = (values["mu"] / values["delta"])[:, 0]
         sites.design.cells, sites.start, sites.priors = held.cells, values, {}
         method = "exact" if fit.method == "exact" else "cavi"
-        options = Options(method, max_iter=200 if sites.by_gene else 1, tol=1e-8)
-        return by_ascent(sites, options, held=frozenset(values) - {"noise"})
+        options = Options(method, max_iter=200 if sites.effects else 1, tol=1e-8)
+        return by_ascent(sites, options, held=frozenset(values) - set(sites.effects))

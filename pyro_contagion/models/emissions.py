@@ -34,6 +34,10 @@ class Emission(ABC):
         Each parameter arrives by name, as a tensor that broadcasts against `mean`.
         """
 
+    def _options(self) -> dict[str, str]:
+        """`DiNB`'s settings, where they depart from the paper's."""
+        return {}
+
     def _site_names(self, split: bool) -> tuple[str, ...]:
         """The emission's sites; `split` says that the flavor uses sums and ratios."""
         return tuple(self.parameters)
@@ -51,11 +55,15 @@ class Poisson(Emission):
 class NegativeBinomial(Emission):
     """Variance m + m² / κ, with κ_tk = μ_tk / δ_tk, or one κ_t for all of an epoch's themes."""
 
-    def __init__(self, dispersion: str = "theme") -> None:
-        self.dispersion = dispersion
+    def __init__(self, dispersion: str = "theme", amplitude: str = "theme") -> None:
+        self.dispersion, self.amplitude = dispersion, amplitude
 
     def distribution(self, mean: Tensor, kappa: Tensor) -> dist.Distribution:
         return MeanNegativeBinomial(mean, kappa)
+
+    def _options(self) -> dict[str, str]:
+        options = {"dispersion": self.dispersion, "amplitude": self.amplitude}
+        return {name: value for name, value in options.items() if value != "theme"}
 
     def _site_names(self, split: bool) -> tuple[str, ...]:
         if self.dispersion != "theme":

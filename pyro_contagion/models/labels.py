@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
+
+from .effects import EFFECTS
 
 
 def theme_names(n_themes: int) -> pd.Index:
@@ -24,3 +29,11 @@ def label_alpha(
     if alpha.ndim == 2:
         return pd.DataFrame(alpha, genes, themes)
     return pd.Series(np.broadcast_to(alpha, len(themes)).copy(), themes, name="alpha")
+
+
+def label_effects(values: Mapping[str, np.ndarray], genes: pd.Index) -> dict[str, Any]:
+    """A Series for each gene effect, or None where `values` lacks it."""
+    return {
+        name: pd.Series(values[name], genes, name=name) if name in values else None
+        for name in EFFECTS
+    }

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -18,13 +17,12 @@ from ..data.counts import Counts
 from ..data.limits import MAX_THEMES
 from ..errors import InputError, check_choice, check_integer
 from .distributions import DeferredCategorical, LogSpaceDirichlet, log_of
+from .effects import AMPLITUDE, DISPERSION, draw_effects, stretch
 from .emissions import Emission, NegativeBinomial, Poisson
 from .guides import MeanField
 from .priors import FLAVORS, base_of, concentration_of
 from .settings import read_settings
-from .sites import LOCAL, Sites
-
-LOG_NOISE = LOCAL + "log_dispersion"
+from .sites import Sites
 
 
 class Latents(NamedTuple):
@@ -36,7 +34,7 @@ class Latents(NamedTuple):
     omega: Tensor
     mu: Tensor
     parameters: dict[str, Tensor]
-    noise: Tensor | None
+    effects: dict[str, Tensor]
 
 
 class MixedMembership:
@@ -77,6 +75,10 @@ class MixedMembership:
                 "emission, unless it is an Emission instance,", emission, ("poisson", "nb")
             )
             emission = Poisson() if emission == "poisson" else NegativeBinomial()
+        if "amplitude" in emission._options() and flavor != "normalized":
+            raise InputError(
+                f"amplitude='gene' (--amplitude gene) needs the normalized flavor, not {flavor!r}."
+            )
         self.flavor, self.emission = flavor, emission
         self._kinds, self.priors, self.alpha, self.reference = read_settings(
             flavor, emission, {} if priors is None else priors, alpha, reference
@@ -124,8 +126,8 @@ class MixedMembership:
                 alpha = alpha.expand(*alpha.shape[:-1], self.n_themes)
                 theta = pyro.sample("theta", LogSpaceDirichlet(alpha))
             omega = sites.draw("omega", genes) if "omega" in sites.priors else omega[..., genes]
-            noise = _gene_dispersions(sites, genes)
-        return Latents(plate, alpha, theta, omega, mu, parameters, noise)
+            effects = draw_effects(sites, genes)
+        return Latents(plate, alpha, theta, omega, mu, parameters, effects)
 
     def _themes(self, sites: Sites) -> tuple[Tensor, dict[str, Tensor]]:
         """μ and the emission's other parameters, each epochs x themes."""
@@ -140,7 +142,7 @@ class MixedMembership:
         size_factors = torch.as_tensor(sites.design.panel.size_factors)[:, None]
         omega = latents.omega.where(latents.omega > 0, 1.0)  # such genes are masked
         exposure = omega[..., None] * size_factors
-        return emit(self.emission, exposure, latents.mu, latents.parameters, latents.noise, z)
+        return emit(self.emission, exposure, latents.mu, latents.parameters, latents.effects, z)
 
     def collapsed_guide(self, data: Counts, subsample: Tensor | None = None) -> None:
         """The guide q(θ), with a factor for each other latent site. The loss sums z out."""
@@ -211,8 +213,7 @@ class MixedMembership:
         settings = [f"n_themes={self.n_themes}", f"flavor={self.flavor!r}"]
         if type(self) is MixedMembership:
             settings.append(f"emission={type(self.emission).__name__}")
-        if getattr(self.emission, "dispersion", "theme") != "theme":
-            settings.append(f"dispersion={self.emission.dispersion!r}")  # type: ignore[attr-defined]
+        settings += [f"{name}={value!r}" for name, value in self.emission._options().items()]
         if self.priors:
             settings.append(f"priors on {', '.join(self.priors)}")
         return f"{type(self).__name__}({', '.join(settings)})"
@@ -223,15 +224,18 @@ def emit(
     exposure: Tensor,
     mu: Tensor,
     parameters: Mapping[str, Tensor],
-    noise: Tensor | None,
+    effects: Mapping[str, Tensor],
     z: Tensor,
 ) -> Any:
     """The emission for `z`, epochs x genes, and `exposure` ω_n s_j, which adds replicates."""
     epochs = torch.arange(mu.shape[-2])[:, None]
     chosen = {name: Vindex(value)[..., epochs, z][..., None] for name, value in parameters.items()}
-    if noise is not None:
-        chosen["kappa"] = chosen["kappa"] / noise[:, None]
-    return emission.distribution(exposure * Vindex(mu)[..., epochs, z][..., None], **chosen)
+    rate = Vindex(mu)[..., epochs, z]
+    if AMPLITUDE in effects:
+        rate = rate * Vindex(stretch(mu, effects[AMPLITUDE]))[..., epochs, z]
+    if DISPERSION in effects:
+        chosen["kappa"] = chosen["kappa"] / effects[DISPERSION][:, None]
+    return emission.distribution(exposure * rate[..., None], **chosen)
 
 
 def _cells(sites: Sites, genes: Tensor) -> tuple[Tensor, Tensor]:
@@ -241,13 +245,3 @@ def _cells(sites: Sites, genes: Tensor) -> tuple[Tensor, Tensor]:
     if len(genes) == y.shape[1] and torch.equal(genes, torch.arange(len(genes))):
         return y, observed  # spares two copies of the table
     return y[:, genes], observed[:, genes]
-
-
-def _gene_dispersions(sites: Sites, genes: Tensor) -> Tensor | None:
-    """Each gene's multiple of its epochs' 1 / κ_t, shrunk by a standard normal on its log."""
-    if not sites.by_gene:
-        return None
-    ones = np.ones(sites.design.n_genes)
-    log_noise = pyro.param(LOG_NOISE, lambda: torch.tensor(sites.start.get("noise", ones)).log())
-    pyro.sample("gene_dispersion", dist.Normal(0.0, 1.0), obs=log_noise[genes])
-    return log_noise[genes].exp()

@@ -32,6 +32,9 @@ class DiNB(MixedMembership):
     Args:
         dispersion: "theme" is the paper's κ_tk = μ_tk / δ_tk. "epoch" has one κ_t for all themes.
             "gene" has κ_t / g_n, where log g_n is shrunk to 0 by a standard normal prior.
+        amplitude: with "theme", the paper's, a theme's genes all move as far as μ does. With
+            "gene", each follows μ raised to its own power a_n, so that themes are shapes alone.
+            log a_n has a standard normal prior. It needs the normalized flavor.
 
     The other arguments are `MixedMembership`'s.
     """
@@ -43,13 +46,20 @@ class DiNB(MixedMembership):
         priors: Mapping[str, Any] | None = None,
         *,
         dispersion: str = "theme",
+        amplitude: str = "theme",
         **settings: Any,
     ) -> None:
         check_choice("dispersion", dispersion, ("theme", "epoch", "gene"))
-        super().__init__(n_themes, flavor, NegativeBinomial(dispersion), priors, **settings)
+        check_choice("amplitude", amplitude, ("theme", "gene"))
+        emission = NegativeBinomial(dispersion, amplitude)
+        super().__init__(n_themes, flavor, emission, priors, **settings)
 
     @property
     def dispersion(self) -> str:
         """What has a dispersion of its own: each "theme", "epoch" or "gene"."""
-        assert isinstance(self.emission, NegativeBinomial)
-        return self.emission.dispersion
+        return self.emission._options().get("dispersion", "theme")
+
+    @property
+    def amplitude(self) -> str:
+        """What has an amplitude of its own: each "theme" or each "gene"."""
+        return self.emission._options().get("amplitude", "theme")

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_choice
+from .effects import EFFECTS
 from .emissions import Emission, NegativeBinomial
 from .priors import KINDS, Kind, is_fixed, read_prior, read_priors
 
 #: The paper's Table 1 has σ_t = 100 · mean_t / Σ mean.
 REFERENCE = 100.0
 
-_RESERVED = {*KINDS, "z", "y", "mean", "gene", "epoch", "usage", "noise"} - {"kappa", "delta"}
+_RESERVED = {*KINDS, *EFFECTS, "z", "y", "mean", "gene", "epoch", "usage"} - {"kappa", "delta"}
 
 
 def site_kinds(flavor: str, emission: Emission) -> dict[str, Kind]:

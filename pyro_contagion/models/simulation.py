@@ -12,7 +12,7 @@ from pyro import poutine
 
 from ..data.counts import Counts
 from ..errors import InputError, check_integer
-from .labels import label_alpha, label_genes, theme_names
+from .labels import label_alpha, label_effects, label_genes, theme_names
 from .model import MixedMembership
 from .priors import KINDS, read_prior
 from .scope import isolated
@@ -28,6 +28,7 @@ class Simulation:
         profiles: μ, epochs x themes.
         dispersion: δ, epochs x themes, or None without a negative binomial.
         gene_dispersion: with `dispersion="gene"`, each gene's multiple g_n of 1 / κ_t.
+        gene_amplitude: with `amplitude="gene"`, each gene's a_n.
         labels: each gene's largest θ_nk.
         omega: ω_n. A fit estimates it from the gene's total, so the two differ by noise.
         alpha: α, or None where θ has another prior.
@@ -40,6 +41,7 @@ class Simulation:
     profiles: pd.DataFrame
     dispersion: pd.DataFrame | None
     gene_dispersion: pd.Series | None
+    gene_amplitude: pd.Series | None
     labels: pd.Series
     omega: pd.Series
     alpha: pd.Series | pd.DataFrame | None
@@ -113,7 +115,8 @@ def simulate(
     sites.observed["sigma"] = mu.sum(axis=1)
     for name in {"rho", "eta"} - set(model.priors):  # the smoothed flavor's flat priors
         sites.priors.pop(name, None)
-    sites.start = sites.values_at(alpha, mu, mu / delta) | {"noise": rng.lognormal(0, 1, n_genes)}
+    effects = {name: rng.lognormal(0, 1, n_genes) for name in sites.effects}
+    sites.start = sites.values_at(alpha, mu, mu / delta) | effects
 
     with isolated(seed), torch.no_grad():
         trace = poutine.trace(_ForgetCounts()(forward.model)).get_trace(blank)
@@ -133,7 +136,7 @@ def simulate(
         memberships=memberships,
         profiles=pd.DataFrame(drawn["mu"], timeline, themes),
         dispersion=pd.DataFrame(drawn["delta"], timeline, themes) if "delta" in drawn else None,
-        gene_dispersion=pd.Series(sites.start["noise"], genes) if sites.by_gene else None,
+        **label_effects(effects, genes),
         labels=label_genes(memberships),
         omega=pd.Series(drawn.get("omega", omega), genes, name="omega"),
         alpha=label_alpha(drawn.get("alpha"), genes, themes),

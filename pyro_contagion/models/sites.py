@@ -20,7 +20,6 @@ from torch.distributions import Distribution
 from ..data.counts import Counts
 from ..errors import InputError, listing
 from .design import Design
-from .emissions import NegativeBinomial
 from .initial import Values, first_guess
 from .priors import (
     GENE_ALPHA,
@@ -91,9 +90,8 @@ class Sites:
             raise InputError(f"data must be Counts, not {type(data).__name__}; use Counts(table).")
         self.emission, self.n_themes = model.emission, model.n_themes
         self.symmetric = model.alpha == "symmetric"
-        self.by_gene = (
-            isinstance(self.emission, NegativeBinomial) and self.emission.dispersion == "gene"
-        )
+        options = self.emission._options()
+        self.effects = [f"gene_{name}" for name in options if options[name] == "gene"]
         self.names = dict(model._kinds)
         self.priors = model._effective_priors()
         self.design = design = Design(data, model.flavor != "basic", model.reference, basis)

@@ -29,6 +29,7 @@ _RESULTS = {
     "profiles": ("epoch", "theme"),
     "dispersion": ("epoch", "theme"),
     "gene_dispersion": ("gene",),
+    "gene_amplitude": ("gene",),
     "omega": ("gene",),
 }
 _CODE = ("guide", "optimizer", "loss")

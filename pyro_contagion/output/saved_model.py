@@ -65,7 +65,7 @@ def _describe_emission(emission: Emission) -> dict[str, Any]:
     if type(emission) is Poisson:
         return {"kind": "poisson"}
     if type(emission) is NegativeBinomial:
-        return {"kind": "nb", "dispersion": emission.dispersion}
+        return {"kind": "nb", "dispersion": emission.dispersion, **emission._options()}
     return {"kind": "own", "name": name_of(emission), "parameters": sorted(emission.parameters)}
 
 
@@ -131,7 +131,9 @@ def restore_model(saved: Mapping[str, Any], given: MixedMembership | None) -> Mi
 def _restore_emission(saved: Mapping[str, Any]) -> Emission:
     if saved["kind"] == "own":
         return AbsentEmission(saved["name"], "model")
-    return Poisson() if saved["kind"] == "poisson" else NegativeBinomial(saved["dispersion"])
+    if saved["kind"] == "poisson":
+        return Poisson()
+    return NegativeBinomial(saved["dispersion"], saved.get("amplitude", "theme"))
 
 
 def _restore_prior(saved: Mapping[str, Any]) -> Any:

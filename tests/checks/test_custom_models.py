@@ -36,6 +36,7 @@ CASES = {
     "smoothed by SVI": (pc.DiNB(2, "smoothed"), {}, "theta z rho eta mu delta"),
     "collapsed": (pc.DiP(2), {"guide": "collapsed"}, "theta z"),
     "gene dispersion": (pc.DiNB(2, dispersion="gene"), {"method": "exact"}, "theta z"),
+    "gene amplitude": (pc.DiNB(2, dispersion="gene", amplitude="gene"), {}, "theta z"),
     "emission": (pc.MixedMembership(2, emission=ZeroInflated()), {}, "theta z"),
     "logistic normal": (pc.DiP(2, priors={"theta": logistic_normal}), {}, "theta z logits"),
     "fixed theta": (pc.DiP(2, priors={"theta": THETA}), {"method": "cavi"}, "z"),

@@ -122,11 +122,11 @@ def test_overdispersion_collapses_dip_but_not_dinb():
 def test_mostly_flat_genes_get_a_cure_that_works():
     benchmark = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "gene_function.py")
     data, shape, moves = benchmark["mostly_flat"](seed=5, n_genes=1000)
-    with pytest.warns(pc.FitWarning, match="sort genes by noise.*dispersion='gene'"):
+    with pytest.warns(pc.FitWarning, match="sort genes by noise.*'gene', amplitude='gene'"):
         default = pc.fit(pc.DiNB(10), data, "cavi", n_starts=2)
-    cured = pc.fit(pc.DiNB(10, dispersion="gene"), data, "cavi", n_starts=2)
+    cured = pc.fit(pc.DiNB(10, dispersion="gene", amplitude="gene"), data, "cavi", n_starts=2)
     before, after = (agreement(fit.labels[moves], shape[moves]) for fit in (default, cured))
-    assert after > before + 0.05
+    assert after > before + 0.25
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,7 @@ BY_GENE = pd.DataFrame(np.linspace(0.1, 1, 40).reshape(20, 2), GENES)
 CASES = [
     *((kind(2, flavor), "cavi", {}) for kind in (pc.DiP, pc.DiNB) for flavor in FLAVORS),
     (pc.DiNB(2, dispersion="gene", reference="empirical"), "cavi", {}),
+    (pc.DiNB(2, amplitude="gene"), "svi", {}),
     (pc.DiNB(2, dispersion="epoch", alpha="symmetric"), "exact", {"seed": 2**70}),
     (pc.DiNB(2, "smoothed", subsample_size=10), "svi", {}),
     (pc.MixedMembership(2, emission="poisson", alpha=0.3), "svi", {"guide": "collapsed"}),

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from ...analysis.exemplars import CONFIDENT, pooled
+from ...analysis.exemplars import CONFIDENT, expected_rates, pooled
 from ...checks.alignment import label_positions
 from ...data.counts import Counts
 from ...data.panel import Panel
@@ -158,7 +158,7 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
         phi = Held(fit).phi(slice(n, n + 1))[0]
     else:  # a baseline has no theme for each epoch
         phi = np.tile(fit.memberships.to_numpy()[n], (len(clock.x), 1))
-    best, expected = phi.argmax(axis=1), fit.omega.iloc[n] * fit.profiles.to_numpy()[:, label]
+    best, expected = phi.argmax(axis=1), expected_rates(fit, label, [n])[0]
     paint = np.where(seen, palette.to_numpy()[best], GREY)
 
     means = np.divide(*pooled(fit.data.take(n)))[0]
