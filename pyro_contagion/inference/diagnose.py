@@ -62,5 +62,5 @@ def _noise_themes(fit: Fit) -> Iterator[str]:
             f"Themes {listing(flat)} are flat and hold {share:.0%} of the genes, so they sort "
             "genes by noise and not by shape. Give each gene its own dispersion and amplitude: "
             "dispersion='gene', amplitude='gene' (--dispersion gene --amplitude gene), in the "
-            "normalized flavor. CAVI (--method cavi) fits that model best."
+            "normalized flavor."
         )

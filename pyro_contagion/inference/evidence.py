@@ -81,9 +81,10 @@ def _log_volume(held: Held, likelihood: Likelihood) -> np.ndarray:
     """What Laplace's approximation adds to each gene's likelihood at the mode of its effects."""
     blank = np.empty((len(held.data.table), held.model.n_themes))
     found = sweep(likelihood, held.cells, _prior(held), blank, single_theme, likelihood.statistics)
+    slope, fisher = np.concatenate(found.statistics["by_amplitude"], axis=2).sum(axis=1)
     information = {
         DISPERSION: np.abs(np.concatenate(found.statistics["by_gene"], axis=1)[1]),
-        AMPLITUDE: np.concatenate(found.statistics["by_amplitude"], axis=2)[1].sum(axis=0),
+        AMPLITUDE: np.maximum(fisher - slope, 0),  # in log a_n, the slope adds to the curvature
     }
     terms = [np.log(v) ** 2 + np.log1p(information[name]) for name, v in likelihood.effects.items()]
     return -0.5 * np.sum(terms, axis=0)

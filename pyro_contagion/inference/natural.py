@@ -11,10 +11,13 @@ import torch
 from pyro.optim import PyroOptim
 from torch import Tensor
 
+from ..models.effects import AMPLITUDE, DISPERSION, EFFECTS
 from ..models.guides import MeanField
 from ..models.model import MixedMembership
 from ..models.sites import Sites
+from . import amplitude
 from .elbo import NaturalELBO
+from .likelihood import as_array
 from .maximize import conjugate_priors
 
 # Added to each curvature, so that a parameter on which the bound hardly depends hardly moves.
@@ -24,7 +27,7 @@ _DAMPING = 1e-3
 def has_natural_gradient(sites: Sites) -> bool:
     """Whether every curvature is known: the likelihood's, and that of each prior."""
     free = sites.priors.keys() - sites.fixed.keys()
-    return free <= conjugate_priors(sites).keys() and not sites.effects
+    return free <= conjugate_priors(sites).keys()
 
 
 class NaturalGradient(PyroOptim):
@@ -42,17 +45,26 @@ class NaturalGradient(PyroOptim):
         self.priors = {name: torch.tensor(p[0]) for name, p in conjugate_priors(sites).items()}
         self.rate, self.streak, self.previous = 1.0, 0, -np.inf
         self.targets: dict[Tensor, Tensor] = {}
+        self.gains: dict[Tensor, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         named = {n: p for n, p in pyro.get_param_store().named_parameters() if p.grad is not None}
         scales = {name: named.pop(f"{name}.scale") for name in self.priors}
+        effects = {name: named.pop(EFFECTS[name]) for name in self.sites.effects}
         steps = {}
         if (log_alpha := named.pop("alpha", None)) is not None:
             steps[log_alpha] = self._alpha_step(log_alpha)
         if named:
             steps |= self._theme_steps(list(named.values()))
-        climbing = self.loss.at_centres >= self.previous and self.rate == 1
-        self.streak, self.previous = self.streak + 1 if climbing else 0, self.loss.at_centres
+        if (log_g := effects.get(DISPERSION)) is not None:
+            steps[log_g] = self._dispersion_step(log_g)
+        if (log_a := effects.get(AMPLITUDE)) is not None:
+            steps |= self._amplitude_steps(log_a, named.get("mu"), steps)
+            steps = {param: self._steadied(param, step) for param, step in steps.items()}
+        shrinkage = sum(log.detach().square().sum().item() for log in effects.values()) / 2
+        height = self.loss.at_centres - shrinkage
+        climbing = height >= self.previous and self.rate == 1
+        self.streak, self.previous = self.streak + 1 if climbing else 0, height
         momentum = max(self.streak - 2, 0) / (self.streak + 1)
         with torch.no_grad():
             for param, step in steps.items():
@@ -63,6 +75,13 @@ class NaturalGradient(PyroOptim):
                 # The log of a spread has a Fisher information of 2 for each dimension it covers.
                 covered = 1 if name == "mu" else max(self.sites.n_themes - 1, 1)
                 param -= self.rate * (param.grad / (4 * covered)).clamp(-0.5, 0.5)
+
+    def _steadied(self, param: Tensor, step: Tensor) -> Tensor:
+        """Shorten the steps that keep turning back, whose curvature must be understated."""
+        gain, last = self.gains.get(param, (torch.ones_like(step), step))
+        gain = torch.where(step * last < 0, 0.6 * gain, 1.2 * gain).clamp(0.01, 1.0)
+        self.gains[param] = gain, step
+        return gain * step
 
     def _alpha_step(self, log_alpha: Tensor) -> Tensor:
         """The gradient in log α is a gain less a cost, and the larger is the curvature's diagonal.
@@ -77,6 +96,26 @@ class NaturalGradient(PyroOptim):
         relief = (total.polygamma(1) - (total + n_seen).polygamma(1)).sum()
         fisher = (cost + gradient.clamp(min=0) + _DAMPING).diag() - relief * alpha.outer(alpha)
         return torch.linalg.solve(fisher, gradient).clamp(-1.0, 1.0)
+
+    def _dispersion_step(self, log_g: Tensor) -> Tensor:
+        assert log_g.grad is not None
+        bend = np.concatenate(self.loss.statistics["by_gene"], axis=1)[1]
+        step = (-log_g.grad / torch.as_tensor(np.abs(bend) + 1)).clamp(-1.0, 1.0)
+        # κ's own step serves what all genes share, and the prior then puts their mean at 0.
+        return step if "kappa" in self.sites.fixed else step - (log_g.detach() + step).mean()
+
+    def _amplitude_steps(
+        self, log_a: Tensor, log_mu: Tensor | None, steps: dict[Tensor, Tensor]
+    ) -> dict[Tensor, Tensor]:
+        """The amplitudes' step, and μ's corrected for the curvature that the two share."""
+        a, found = np.exp(as_array(log_a)), self.loss.statistics
+        if log_mu is None:
+            new_a, _ = amplitude.maximize(a, self.sites.fixed["mu"], None, found)
+            return {log_a: torch.as_tensor(np.log(new_a / a))}
+        mu = np.exp(as_array(log_mu))
+        new_a, new_mu = amplitude.maximize(a, mu, mu * np.exp(as_array(steps[log_mu])), found)
+        changes = {log_a: new_a / a, log_mu: new_mu / mu}
+        return {param: torch.as_tensor(np.log(change)) for param, change in changes.items()}
 
     def _theme_steps(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
         with MeanField(self.sites, centred=True), pyro.poutine.trace() as tracer:
