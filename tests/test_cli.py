@@ -144,6 +144,13 @@ def test_yeast_collapses_under_poisson(fit_yeast, brief_report):
     assert manifest()["verdicts"]["predictive_check_passed"] is False
 
 
+def test_gene_effects_reach_the_table_of_labels(run, brief_report):
+    assert run(f"{FIT} --themes 2 --dispersion gene --amplitude gene --method cavi").status == 0
+    fit = pc.load("out/fit.nc")
+    assert np.allclose(table("labels")["gene_amplitude"], fit.gene_amplitude)
+    assert np.allclose(table("labels")["gene_dispersion"], fit.gene_dispersion)
+
+
 def test_flags_reach_the_library_and_tables_match_the_fit(run, brief_report):
     flags = "--themes 2 --flavor conditional --dispersion epoch --seed 3 --max-iter 2"
     more = "--batch-size 30 --epoch strain --epoch time --min-count 150 --size-factors none"

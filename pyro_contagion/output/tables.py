@@ -21,9 +21,13 @@ _NEEDS_QUOTES = re.compile(r'[\t\r\n"]')
 def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     """The tables of every fit, by file name. Each gene read is in the first or the last."""
     top = fit.memberships.max(axis=1).where(fit.labels.notna())
+    labels = fit.labels.to_frame("label").assign(membership=top.to_numpy())
+    for effect in (fit.gene_dispersion, fit.gene_amplitude):
+        if effect is not None:
+            labels[effect.name] = effect.where(fit.labels.notna()).to_numpy()
     return {
         "memberships.tsv": fit.memberships,
-        "labels.tsv": fit.labels.to_frame("label").assign(membership=top.to_numpy()),
+        "labels.tsv": labels,
         "profiles.tsv": fit.profiles,
         "dropped_genes.tsv": fit.data.dropped.to_frame("reason"),
     }
