@@ -24,6 +24,7 @@ SHAPES = pc.DiNB(K, dispersion="gene", amplitude="gene")
 
 METHODS = {
     "DiNB (default)": lambda data, seed: pc.fit(pc.DiNB(K), data, seed=seed),
+    "DiNB, `alpha=1e-4`": lambda data, seed: pc.fit(pc.DiNB(K, alpha=1e-4), data, "cavi", seed),
     'DiNB, `dispersion="epoch"`': lambda d, s: pc.fit(pc.DiNB(K, dispersion="epoch"), d, "cavi", s),
     'DiNB, `dispersion="gene"`': lambda d, s: pc.fit(pc.DiNB(K, dispersion="gene"), d, "cavi", s),
     'DiNB, `dispersion="gene", amplitude="gene"`': lambda d, s: pc.fit(SHAPES, d, "cavi", s),
@@ -70,14 +71,16 @@ def summary(values, digits=1):
 
 def real(folder):
     yeast = pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
-    tcell = pc.read_counts(
-        folder / "tcell_counts.tsv.gz", folder / "tcell_samples.tsv", ["condition", "time"]
-    )
+    table, sheet = folder / "tcell_counts.tsv.gz", pd.read_table(folder / "tcell_samples.tsv")
+    activated = pc.read_counts(table, sheet[sheet["condition"] != "ctr"])
+    both = pc.read_counts(table, sheet, ["condition", "time"])
+    human = read_gmt(folder / "human_symbol_go_cc.gmt.gz")
     studies = [
         (yeast.filter(20), read_gmt(folder / "pombe_goslim_bp.gmt")),
-        (tcell.filter(20), read_gmt(folder / "human_symbol_go_cc.gmt.gz")),
+        (activated.filter(20), human),
+        (both.filter(20), human),
     ]
-    print("| Method | Yeast | T cells |\n|---|---|---|")
+    print("| Method | Yeast | T cells, activated | T cells, both arms |\n|---|---|---|---|")
     for name, method in METHODS.items():
         cells = [summary(score(method(d, s).labels, sets) for s in SEEDS) for d, sets in studies]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
@@ -85,7 +88,7 @@ def real(folder):
 
 def flat(_):
     print("| Method | Score | Adjusted Rand index of moving genes |\n|---|---|---|")
-    for name, method in list(METHODS.items())[:6]:
+    for name, method in list(METHODS.items())[:7]:
         scores, indices = [], []
         for seed in SEEDS:
             data, shape, moves = mostly_flat(seed)
