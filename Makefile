@@ -14,7 +14,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: install
@@ -26,7 +26,7 @@ test: install
 # The module that knows ArviZ's versions needs no torch, so this environment is small.
 test-arviz1:
 	test -x .venv-arviz1/bin/python || $(or $(NEW_PYTHON),$(error set NEW_PYTHON to Python 3.12 or later)) -m venv .venv-arviz1
-	.venv-arviz1/bin/python -m pip install --quiet "arviz>=1,<2" pytest
+	.venv-arviz1/bin/python -m pip install --quiet --no-compile "arviz>=1,<2" pytest
 	.venv-arviz1/bin/python -m pytest -q tests/checks/test_arviz_compat.py
 
 lint: install
