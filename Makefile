@@ -7,6 +7,8 @@ NEW_PYTHON ?= $(shell for python in python3 python3.12 python3.13 python3.14 \
 BIN := .venv/bin
 # The tests run as two processes, so each keeps to one thread.
 ONE_THREAD := OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+# pip leaves bytecode to the first import, which compiles only what is used.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test test-arviz1 lint bench
 
