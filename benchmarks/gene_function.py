@@ -88,7 +88,9 @@ def real(folder):
 
 def flat(_):
     print("| Method | Score | Adjusted Rand index of moving genes |\n|---|---|---|")
-    for name, method in list(METHODS.items())[:7]:
+    for name, method in METHODS.items():
+        if not name.startswith(("DiNB", "k-means")):
+            continue
         scores, indices = [], []
         for seed in SEEDS:
             data, shape, moves = mostly_flat(seed)

@@ -95,7 +95,7 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         steps.append(np.stack([gene[1:], epoch[:-1], epoch[1:]])[:, changed])
     gene, before, after = np.concatenate(steps, axis=1)
     rates = np.maximum(held.likelihood.rates(gene), 1e-9)
-    step = np.arange(len(gene)) % rates.shape[2]  # without amplitudes, all genes share a row
+    rates, step = np.broadcast_to(rates, (*fit.profiles.shape, len(gene))), np.arange(len(gene))
     fold = rates[after, theme[gene, after], step] / rates[after, theme[gene, before], step]
     themes, epochs = fit.profiles.columns, fit.profiles.index
     columns = {

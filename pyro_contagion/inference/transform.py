@@ -31,7 +31,7 @@ def transform(fit: Fit, data: Counts | pd.DataFrame) -> pd.DataFrame:
 
 def with_effects(held: Held) -> Likelihood:
     """`held.likelihood`, with dispersions and amplitudes fitted to any new genes."""
-    if held.own or not held.sites.effects:
+    if held.own:
         return held.likelihood
     found = solve_genes(Held(held.fit, held.data)).estimates  # solving spends a Held
     return replace(held.likelihood, effects={name: found[name] for name in held.sites.effects})

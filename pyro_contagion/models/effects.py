@@ -5,21 +5,18 @@ Each is a positive point estimate, shrunk towards 1 by a standard normal prior o
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from .sites import Sites
+from .sites import LOCAL, Sites
 
 DISPERSION, AMPLITUDE = "gene_dispersion", "gene_amplitude"
 
 #: Each effect's parameter, by the name that it has in a trace and in a Fit.
-EFFECTS = {DISPERSION: "gene.log_dispersion", AMPLITUDE: "gene.log_amplitude"}
+EFFECTS = {DISPERSION: LOCAL + "log_dispersion", AMPLITUDE: LOCAL + "log_amplitude"}
 
 # A rate of 0 would mark its cell as missing.
 LEAST_LOG_FACTOR = -100.0
