@@ -17,7 +17,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..data.counts import Counts
+from ..data.counts import Counts, revised
 from ..errors import InputError, check_integer
 from ..inference.evidence import log_likelihood
 from ..inference.held import Held, conform
@@ -93,7 +93,7 @@ def _integrate(held: Held, seed: int) -> np.ndarray:
     likelihood = with_effects(held) if AMPLITUDE in held.sites.effects else held.likelihood
     nodes = replace(
         held.fit,
-        data=held.data._replace(table=held.data.table.iloc[rows].reset_index(drop=True)),
+        data=revised(held.data, table=held.data.table.iloc[rows].reset_index(drop=True)),
         omega=pd.Series(omega[rows] * np.exp(offsets)),
         **label_effects(likelihood.take(rows).effects, pd.RangeIndex(len(rows))),
     )

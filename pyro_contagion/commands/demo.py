@@ -21,12 +21,13 @@ def run_demo(out: Path, seed: int, force: bool, console: Console) -> None:
         )
         from scipy.optimize import linear_sum_assignment
 
+        from ..data.counts import revised
         from ..models.named import DiNB
         from ..models.simulation import simulate
         from .pipeline import Pipeline
 
         truth = simulate(DiNB(N_THEMES), N_GENES, N_EPOCHS, seed)
-        data = truth.data._replace(notes=("These counts are simulated.", *truth.data.notes))
+        data = revised(truth.data, notes=("These counts are simulated.", *truth.data.notes))
         fit = Pipeline(data, plan, folder, console, title="Demo on simulated counts").run()
 
     shared = fit.labels.groupby(truth.labels).value_counts().unstack(fill_value=0).to_numpy()

@@ -62,7 +62,7 @@ class Counts:
 
     def __init__(self, table: Any, epochs: Any = None, size_factors: Any = "median-ratio") -> None:
         self._build(table, epochs, size_factors)
-        self._check_libraries()
+        check_libraries(self)
 
     def _build(self, table: Any, epochs: Any, size_factors: Any) -> None:
         self.table = checked_table(as_frame(table))
@@ -77,44 +77,9 @@ class Counts:
         empty = self.table.columns[~(self.table.to_numpy() > 0).any(axis=0)]
         self._empty_libraries = empty.tolist() if self.size_factors_estimated else []
 
-    def _check_libraries(self) -> None:
-        """Refuse libraries that had no counts to estimate a size factor from."""
-        if self._empty_libraries:
-            raise InputError(
-                f"No counts in {plural(len(self._empty_libraries), 'library')}: "
-                f"{listing(self._empty_libraries)}. An empty library has no size factor; "
-                "leave it out of the table or the sample sheet, or give size_factors."
-            )
-
-    @classmethod
-    def _restore(
-        cls,
-        *,
-        table: pd.DataFrame,
-        epochs: pd.Series,
-        timeline: pd.DataFrame,
-        time_unit: str | None,
-        size_factors: pd.Series,
-        size_factors_estimated: bool,
-        dropped: pd.Series,
-        notes: Iterable[str],
-    ) -> Counts:
-        """Rebuild a Counts from its public attributes, without checks or copies."""
-        data = cls.__new__(cls)
-        data.table, data.epochs, data.timeline = table, epochs, timeline
-        data.time_unit, data.dropped, data.notes = time_unit, dropped, tuple(notes)
-        data.size_factors, data.size_factors_estimated = size_factors, bool(size_factors_estimated)
-        data._empty_libraries = []
-        return data
-
-    def _replace(self, **changes: Any) -> Counts:
-        data = type(self).__new__(type(self))
-        vars(data).update(vars(self), **changes)
-        return data
-
     def take(self, rows: Any) -> Counts:
         """Keep the genes at these positions, which may repeat, with the same size factors."""
-        return self._replace(table=self.table.iloc[[rows] if np.isscalar(rows) else rows])
+        return revised(self, table=self.table.iloc[[rows] if np.isscalar(rows) else rows])
 
     def filter(self, min_count: float = 20) -> Counts:
         """Keep the genes with at least `min_count` in some library; list the rest in `dropped`.
@@ -123,7 +88,7 @@ class Counts:
         """
         if isinstance(min_count, bool) or not isinstance(min_count, Real) or not min_count >= 0:
             raise InputError(f"min_count must be a number of at least 0, not {min_count!r}.")
-        self._check_libraries()
+        check_libraries(self)
         largest = np.fmax.reduce(self.table.to_numpy(), axis=1)
         keep = largest >= min_count
         if not keep.any():
@@ -139,7 +104,7 @@ class Counts:
         dropped = reasons(
             [*self.dropped.index, *self.table.index[~keep]], [*self.dropped.to_numpy(), *why]
         )
-        return self._replace(table=self.table.loc[keep], dropped=dropped)
+        return revised(self, table=self.table.loc[keep], dropped=dropped)
 
     def equals(self, other: object) -> bool:
         """Whether both hold the same counts, epochs and size factors.
@@ -166,6 +131,43 @@ class Counts:
         if len(self.dropped):
             lines.append(f"dropped: {plural(len(self.dropped), 'row')}")
         return "\n  ".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+
+def check_libraries(data: Counts) -> None:
+    """Refuse libraries that had no counts to estimate a size factor from."""
+    if data._empty_libraries:
+        raise InputError(
+            f"No counts in {plural(len(data._empty_libraries), 'library')}: "
+            f"{listing(data._empty_libraries)}. An empty library has no size factor; "
+            "leave it out of the table or the sample sheet, or give size_factors."
+        )
+
+
+def restore_counts(
+    *,
+    table: pd.DataFrame,
+    epochs: pd.Series,
+    timeline: pd.DataFrame,
+    time_unit: str | None,
+    size_factors: pd.Series,
+    size_factors_estimated: bool,
+    dropped: pd.Series,
+    notes: Iterable[str],
+) -> Counts:
+    """Rebuild a Counts from its public attributes, without checks or copies."""
+    data = Counts.__new__(Counts)
+    data.table, data.epochs, data.timeline = table, epochs, timeline
+    data.time_unit, data.dropped, data.notes = time_unit, dropped, tuple(notes)
+    data.size_factors, data.size_factors_estimated = size_factors, bool(size_factors_estimated)
+    data._empty_libraries = []
+    return data
+
+
+def revised(data: Counts, **changes: Any) -> Counts:
+    """A copy with some attributes changed. They aren't checked."""
+    copy = type(data).__new__(type(data))
+    vars(copy).update(vars(data), **changes)
+    return copy
 
 
 def reasons(genes: Iterable[Any], why: Iterable[str]) -> pd.Series:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..errors import InputError, check_choice, listing
 from . import limits
-from .counts import Counts, reasons
+from .counts import Counts, check_libraries, reasons
 from .delimited import STRANDS, Dialect, read_table
 from .estimates import check_raw
 from .files import Source, reading
@@ -103,7 +103,7 @@ def read_counts(
     if data.time_unit is None and data.timeline["time"].notna().any():
         data.time_unit = unit
     if sheet is not None:
-        data._check_libraries()
+        check_libraries(data)
     elif data._empty_libraries:
         # Without a sheet the file is only being looked at, and a sheet can leave these out.
         notes.append(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.counts import Counts
+from ..data.counts import Counts, check_libraries
 from ..errors import FitWarning, InputError, check_integer
 from ..models.effects import EFFECTS
 from ..models.emissions import NegativeBinomial
@@ -120,7 +120,7 @@ def _check_inputs(model: Any, data: Any) -> None:
         raise InputError(f"model must be a model such as DiNB(n_themes=10), not {model!r:.60}.")
     if not isinstance(data, Counts):
         raise InputError(f"data must be Counts, not {type(data).__name__}; use Counts(table).")
-    data._check_libraries()
+    check_libraries(data)
     if len(data.timeline) < 2 and model.flavor != "basic":
         raise InputError(
             "These counts have one epoch. Themes are shapes over epochs, so they need at least "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyro
 
-from ..data.counts import Counts
+from ..data.counts import Counts, revised
 from ..errors import InputError, listing
 from ..models.initial import ALPHA, Values
 from ..models.model import MixedMembership
@@ -145,7 +145,7 @@ def conform(fit: Fit, data: Any) -> Counts:
     size_factors = data.size_factors
     if data.size_factors_estimated and data.table.columns.isin(fitted.table.columns).all():
         size_factors = fitted.size_factors[data.table.columns]  # a few genes can't estimate them
-    return data._replace(timeline=fitted.timeline, size_factors=size_factors)
+    return revised(data, timeline=fitted.timeline, size_factors=size_factors)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..data.counts import Counts, reasons
+from ..data.counts import Counts, reasons, restore_counts
 from ..errors import InputError
 from ..inference.result import Fit
 from ..models.labels import label_alpha
@@ -182,7 +182,7 @@ def _labelled(values: np.ndarray, name: str, *axes: pd.Index) -> Any:
 def _counts(contents: netcdf.Contents) -> Counts:
     axes, saved = contents.description["axes"], contents.description["data"]
     libraries, epochs = axes["library"], axes["epoch"]
-    return Counts._restore(
+    return restore_counts(
         table=pd.DataFrame(np.asfortranarray(contents.array("counts")), axes["gene"], libraries),
         epochs=pd.Series(epochs[contents.array("library_epoch")], libraries, name="epoch"),
         timeline=pd.DataFrame(

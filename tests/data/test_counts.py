@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 from pyro_contagion import Counts, InputError
+from pyro_contagion.data.counts import restore_counts
 
 
 @pytest.fixture
@@ -127,7 +128,7 @@ def test_take_allows_repeats(table):
 def test_identity_pickling_and_restoring(table):
     data = Counts(table, ["2h", "0h", "2h"]).filter()
     public = {name: value for name, value in vars(data).items() if not name.startswith("_")}
-    for copy in pickle.loads(pickle.dumps(data)), Counts._restore(**public):
+    for copy in pickle.loads(pickle.dumps(data)), restore_counts(**public):
         assert copy.equals(data)
         assert copy.dropped.equals(data.dropped)
         assert len({copy, data}) == 2
