@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..data.files import Source, reading
+from ..data.read.files import Source, reading
 from ..errors import InputError
 
 

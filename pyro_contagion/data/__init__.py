@@ -1,1 +1,1 @@
-"""Count tables and their readers."""
+"""Count tables in memory, with their epochs and size factors. `read` holds the file formats."""

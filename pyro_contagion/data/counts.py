@@ -143,6 +143,13 @@ def check_libraries(data: Counts) -> None:
         )
 
 
+def draft_counts(*arguments: Any) -> tuple[Counts, list[Any]]:
+    """Like `Counts(*arguments)`, but return the empty libraries instead of refusing them."""
+    data = Counts.__new__(Counts)
+    data._build(*arguments)
+    return data, data._empty_libraries
+
+
 def restore_counts(
     *,
     table: pd.DataFrame,

@@ -244,6 +244,6 @@ def test_absent_tags_count_zero(write):
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_GENES", "MAX_CELLS"])
 def test_limits_are_met_before_parsing(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1000)
-    monkeypatch.setattr("pyro_contagion.data.grid.Grid", None)
+    monkeypatch.setattr("pyro_contagion.data.read.grid.Grid", None)
     with pytest.raises(InputError, match="limit of 1,000"):
         read(gzip.compress(b"gene,a,b\n" + b"g,1,2\n" * 5000))

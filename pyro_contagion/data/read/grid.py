@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing, suggest
-from . import limits
+from ...errors import InputError, listing, suggest
+from .. import limits
 from .files import Source
 from .numerals import Numerals
 

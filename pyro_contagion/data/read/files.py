@@ -16,9 +16,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, suggest
-from . import limits
-from .wording import option
+from ...errors import InputError, suggest
+from .. import limits
+from ..wording import option
 
 _CHUNK = 1 << 20
 _LONGEST_LINE = 64 * _CHUNK

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from . import limits
-from .wording import option, plural
+from ...errors import InputError, listing
+from .. import limits
+from ..wording import option, plural
 
 
 @dataclass

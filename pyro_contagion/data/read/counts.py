@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice, listing
-from . import limits
-from .counts import Counts, check_libraries, reasons
-from .delimited import STRANDS, Dialect, read_table
-from .estimates import check_raw
+from ...errors import InputError, check_choice, listing
+from .. import limits
+from ..counts import Counts, check_libraries, draft_counts, reasons
+from ..wording import option, plural
+from .count_table import STRANDS, Dialect, read_table
+from .file_counts import Part, join, merge_duplicates
 from .files import Source, reading
-from .matrices import HDF5, MATRIX_MARKET, matrix_in, read_10x, read_h5ad
-from .parts import Part, join, merge_duplicates
-from .sheet import read_sheet
-from .wording import option, plural
+from .h5ad import HDF5, read_h5ad
+from .matrix_market import MATRIX_MARKET, matrix_in, read_10x
+from .raw_values import check_raw
+from .sample_sheet import read_sheet
 
 PathLike = str | os.PathLike[str]
 
@@ -98,17 +99,16 @@ def read_counts(
         table = table.loc[:, table.columns.isin(list(pairs))].rename(columns=pairs)
         epochs, unit = sheet.epochs(wanted, decimal, notes)
 
-    data = Counts.__new__(Counts)
-    data._build(_rounded(table, notes), epochs, size_factors)
+    data, empty = draft_counts(_rounded(table, notes), epochs, size_factors)
     if data.time_unit is None and data.timeline["time"].notna().any():
         data.time_unit = unit
     if sheet is not None:
         check_libraries(data)
-    elif data._empty_libraries:
+    elif empty:
         # Without a sheet the file is only being looked at, and a sheet can leave these out.
         notes.append(
-            f"No counts in {plural(len(data._empty_libraries), 'library')}: "
-            f"{listing(data._empty_libraries)}. To fit the rest, list them in a sample sheet."
+            f"No counts in {plural(len(empty), 'library')}: "
+            f"{listing(empty)}. To fit the rest, list them in a sample sheet."
         )
     dropped = {gene: why for part in parts for gene, why in part.dropped.items()}
     data.dropped = reasons(dropped, dropped.values())

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, suggest
+from ...errors import InputError, listing, suggest
+from ..times import is_time_column, parse_times, standard_unit
+from ..wording import option, plural
 from . import names
 from .files import Source, reading
 from .grid import Grid, read_grids
 from .numerals import BLANK, MISSING, NUMBER, Numerals
-from .times import is_time_column, parse_times, standard_unit
-from .wording import option, plural
 
 _NOT_CONDITIONS = re.compile(r"rep|batch|lane|donor|subject|patient|run|unit|flow.?cell|plate")
 

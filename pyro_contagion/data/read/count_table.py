@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from . import limits, names
+from ...errors import InputError, listing
+from .. import limits
+from ..times import is_time_column
+from ..wording import option, plural
+from . import names
+from .file_counts import Part
 from .files import Source
 from .grid import COMMENT_MARKS, Grid, read_grids
 from .layout import Layout, find_layout, holds_numbers, oriented
 from .numerals import BLANK, NUMBER, TEXT
-from .parts import Part
-from .times import is_time_column
-from .wording import option, plural
 
 STRANDS = ("unstranded", "forward", "reverse")
 _SPARE_COLUMNS = 100  # annotation

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError, listing
-from . import limits, names
+from ...errors import InputError, listing
+from .. import limits
+from ..times import is_time_column
+from ..wording import option, plural
+from . import names
 from .grid import Grid
 from .numerals import BLANK, NUMBER, TEXT
-from .times import is_time_column
-from .wording import option, plural
 
 _TOP = 200  # rows in which to look for the header
 _FAILED_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|[<>~].*|[-?]", re.IGNORECASE)

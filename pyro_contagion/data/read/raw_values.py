@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import InputError, listing
-from .parts import Part
-from .wording import option
+from ...errors import InputError, listing
+from ..wording import option
+from .file_counts import Part
 
 _ENOUGH = 30  # positive values; fewer can't show how a table was made
 _LARGEST_LOG = 25

@@ -7,8 +7,8 @@ from math import nan
 
 import numpy as np
 
-from ..errors import InputError
-from .wording import option
+from ...errors import InputError
+from ..wording import option
 
 BLANK, MISSING, NUMBER, TEXT = range(4)
 _MISSING = {"na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none"}

@@ -1,0 +1,3 @@
+"""The file formats of count tables and sample sheets."""
+
+from .counts import read_counts as read_counts
