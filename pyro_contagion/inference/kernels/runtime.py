@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -20,15 +23,23 @@ CHUNK = 1024
 
 _WORKER = "pyro_contagion"
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_COMPILES = re.compile(
+    rb"@(\w+\.)?(kernel|reduction|inline|intrinsic|njit)\b|\b(kernel|reduction|inline|njit)\("
+)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and cache beside the source or else in the user's cache folder."""
     try:
-        return numba.njit(function, cache=True, **_OPTIONS | options)
+        compiled = numba.njit(function, cache=True, **_OPTIONS | options)
     except RuntimeError:  # neither folder is writable
         _CompileNotice.outlook = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
         return numba.njit(function, **_OPTIONS | options)
+    if not numba.config.DISABLE_JIT:
+        # Numba watches only the kernel's own file, and has no public way to watch its callees.
+        index = compiled._cache._cache_file
+        index._source_stamp = (index._source_stamp, _kernel_sources())
+    return compiled
 
 
 def reduction(function: Callable[..., Any]) -> Any:
@@ -58,6 +69,17 @@ def map_chunks(work: Callable[[slice], Result], n_genes: int) -> list[Result]:
     n_chunks = -(-n_genes // CHUNK)
     edges = [n_genes * i // n_chunks for i in range(n_chunks + 1)]
     return map_threads(work, list(map(slice, edges, edges[1:])))
+
+
+@cache
+def _kernel_sources() -> bytes:
+    """A digest of every file of the package that holds compiled code.
+
+    Constants are compiled in too, so those that kernels read belong in such a file.
+    """
+    package = Path(__file__).parents[__name__.count(".") - 1]
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+    return hashlib.sha256(b"".join(filter(_COMPILES.search, sources))).digest()
 
 
 @cache
