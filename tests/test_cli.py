@@ -124,7 +124,6 @@ def fit_yeast(run, shared):
 def test_yeast(fit_yeast, shared):
     ended = fit_yeast("--out out --gene-sets", shared / "data/pombe_goslim_bp.gmt")
     assert ended.status == 0
-    assert "SVI" in ended.err  # the progress bar
     assert "Warning" not in ended.err
     assert "--method exact" in ended.out
     memberships, dropped = table("memberships"), table("dropped_genes")
@@ -142,6 +141,14 @@ def test_yeast_collapses_under_poisson(fit_yeast, brief_report):
     assert ended.err.count("Warning: Memberships collapsed") == 1
     assert "--emission nb" in ended.err
     assert manifest()["verdicts"]["predictive_check_passed"] is False
+
+
+@pytest.mark.parametrize(
+    ("terminal", "flags", "shown"), [(True, "", True), (True, "--quiet", False), (False, "", False)]
+)
+def test_progress_bars_need_a_terminal(terminal, flags, shown, run, brief_report, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert ("\r" in run(f"{QUICK} {flags}").err) == shown
 
 
 def test_gene_effects_reach_the_table_of_labels(run, brief_report):
@@ -341,6 +348,9 @@ def test_formulas_stay_text(run, brief_report):
         (pc, "check_predictive", KeyboardInterrupt(), 130, True),
         (pipeline, "save", OSError(errno.ENOSPC, "No space left on device"), 1, False),
         (pipeline, "write_table", OSError(errno.ENOSPC, "No space left on device"), 1, True),
+        (pc, "report", OSError(errno.ENOSPC, "No space left on device"), 1, True),
+        (pc, "report", OSError(errno.EFBIG, "File too large"), 1, True),
+        (pc, "check_predictive", OSError(errno.EDQUOT, "Disk quota exceeded"), 1, True),
     ],
 )
 def test_earlier_results_survive(

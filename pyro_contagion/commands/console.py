@@ -22,6 +22,11 @@ class Console:
 
     quiet: bool = False
 
+    @property
+    def shows_progress(self) -> bool:
+        """Bars redraw their line, which only a terminal can do."""
+        return not self.quiet and sys.stderr is not None and sys.stderr.isatty()
+
     def say(self, text: str = "") -> None:
         if not self.quiet:
             _write(sys.stdout, text)

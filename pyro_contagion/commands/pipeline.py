@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -50,7 +51,7 @@ class Pipeline:
         self, data: Counts, plan: Plan, folder: Folder, console: Console, title: str
     ) -> None:
         self.data, self.plan, self.folder = data, plan, folder
-        self.console, self.title, self.progress = console, title, not console.quiet
+        self.console, self.title, self.progress = console, title, console.shows_progress
         self.options = plan.given("n_starts", "max_iter", "batch_size")
         self.found: dict[str, Any] = {}
         self.failed: list[str] = []
@@ -153,12 +154,22 @@ class Pipeline:
                 write_table(result.table, self.folder.new(name))
         self.console.say("Writing the report.")
         report = self.folder.new("report.html")
-        self._step("report", lambda: pc.report(fit, report, title=self.title, **found))
+        self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
 
-    def _step(self, name: str, work: Callable[[], Any]) -> None:
+    def _write(self, name: str, work: Callable[[], Any]) -> None:
+        """A step that writes files. If the disk fails it, the earlier results must stay."""
+        self._step(name, work, fatal=(OSError,))
+
+    def _step(
+        self, name: str, work: Callable[[], Any], fatal: tuple[type[Exception], ...] = ()
+    ) -> None:
         try:
             self.found[name] = work()
+        except fatal:
+            raise
         except Exception as error:
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise  # a check's workers and compiled kernels need the disk too
             self.console.warn(f"{_STEPS[name]} was left out. {explain(error)}")
             if not isinstance(error, InputError):
                 self.failed.append(name)
