@@ -83,6 +83,15 @@ Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: 
 Encoding = Annotated[
     str | None, _option("--encoding", "NAME", "The files' code page, such as cp1250.")
 ]
+Offsets = Annotated[
+    Path | None,
+    _option(
+        "--offsets", "FILE", "Factors on the mean, genes by libraries, such as tximport's lengths."
+    ),
+]
+GeneNames = Annotated[
+    Path | None, _option("--gene-names", "FILE", "A table of gene ids and their symbols.")
+]
 Out = Annotated[Path, _option("--out", "DIR", "The folder for the results.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results in --out.")]
 Seed = Annotated[int, _option("--seed", "N", "The same seed gives the same results.")]
@@ -174,6 +183,9 @@ def fit(
     stability: Annotated[
         bool, Option("--stability", help="Refit on resampled genes to see which themes return.")
     ] = False,
+    h5ad: Annotated[
+        bool, Option("--h5ad", help="Also write the counts, sheet and results as AnnData.")
+    ] = False,
     jobs: Annotated[
         int | None,
         _option(
@@ -193,6 +205,8 @@ def fit(
     worksheet: Worksheet = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    offsets: Offsets = None,
+    gene_names: GeneNames = None,
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
@@ -223,6 +237,8 @@ def describe(
     worksheet: Worksheet = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    offsets: Offsets = None,
+    gene_names: GeneNames = None,
 ) -> None:
     """Show the counts' moments, and advise on the emission."""
     flags = dict(locals())

@@ -30,6 +30,8 @@ class Source:
     worksheet: str | None
     decimal: str | None
     encoding: str | None
+    offsets: Path | None
+    gene_names: Path | None
 
     def __post_init__(self) -> None:
         check_integer("--min-count", self.min_count, 0)
@@ -52,6 +54,7 @@ class Plan:
     no_compare: bool = False
     gene_sets: Path | None = None
     stability: bool = False
+    h5ad: bool = False
     jobs: int | None = None
     scheduler: str | None = None
 
@@ -95,6 +98,7 @@ class Plan:
             "selection.tsv": len(self.candidates) > 1,
             "enrichment.tsv": self.gene_sets is not None,
             "stability.tsv": self.stability,
+            "results.h5ad": self.h5ad,
         }
         return [name for name, is_wanted in wanted.items() if is_wanted]
 

@@ -11,8 +11,10 @@ import pandas as pd
 
 from ..errors import InputError, listing, suggest
 from .epochs import arrange_epochs
+from .gene_names import resolve_gene_names, symbols_in
+from .offsets import resolve_offsets
 from .size_factors import resolve_size_factors
-from .tables import as_frame, checked_table, is_anndata
+from .tables import as_frame, by_library, checked_table, is_anndata
 from .wording import plural
 
 
@@ -28,10 +30,18 @@ class Counts:
         or an AnnData, whose rows are the libraries.
     epochs
         Each library's epoch: a list in column order, a Series or mapping by library name, an
-        ordered Categorical, or a DataFrame whose columns are combined. For AnnData, also the name
-        of one or several `obs` columns. By default each library is its own epoch.
+        ordered Categorical, or a DataFrame whose columns are combined. Also the name of one or
+        several columns of `samples`. By default each library is its own epoch.
     size_factors
         "median-ratio" to estimate them, one value a library, or None for all ones.
+    samples
+        The sample sheet, a DataFrame indexed by library. For AnnData, `obs` by default.
+    offsets
+        Positive factors on the mean, genes by libraries, such as tximport's lengths. A DataFrame
+        is matched by label.
+    gene_names
+        Symbols: a Series or mapping by gene id, or a list in row order. For AnnData, a column of
+        symbols in `var` by default.
 
     Attributes
     ----------
@@ -45,6 +55,12 @@ class Counts:
         The unit of `timeline["time"]`, if known.
     size_factors_estimated
         Whether the size factors came from the counts.
+    samples
+        The sheet, libraries by its columns; no columns if there was none.
+    offsets
+        None, or genes by libraries, with each gene's row scaled to a geometric mean of 1.
+    gene_names
+        None, or a Series with the table's index: each gene's symbol, NaN if it has none.
     dropped
         The reason for each gene or row that was left out.
     notes
@@ -57,19 +73,40 @@ class Counts:
     time_unit: str | None
     size_factors: pd.Series
     size_factors_estimated: bool
+    samples: pd.DataFrame
+    offsets: pd.DataFrame | None
+    gene_names: pd.Series | None
     dropped: pd.Series
     notes: tuple[str, ...]
 
-    def __init__(self, table: Any, epochs: Any = None, size_factors: Any = "median-ratio") -> None:
-        self._build(table, epochs, size_factors)
+    def __init__(
+        self,
+        table: Any,
+        epochs: Any = None,
+        size_factors: Any = "median-ratio",
+        samples: pd.DataFrame | None = None,
+        offsets: Any = None,
+        gene_names: Any = None,
+    ) -> None:
+        self._build(table, epochs, size_factors, samples, offsets, gene_names)
         check_libraries(self)
 
-    def _build(self, table: Any, epochs: Any, size_factors: Any) -> None:
+    def _build(
+        self, table: Any, epochs: Any, size_factors: Any, samples: Any, offsets: Any, names: Any
+    ) -> None:
         self.table = checked_table(as_frame(table))
         if is_anndata(table):
-            epochs = _from_obs(table.obs, epochs)
-        self.epochs, self.timeline, self.time_unit = arrange_epochs(epochs, self.table.columns)
-        self.size_factors, notes = resolve_size_factors(self.table, size_factors)
+            samples = table.obs if samples is None else samples
+            names = symbols_in(table.var) if names is None else names
+        libraries = self.table.columns
+        sheet = _checked_sheet(samples, libraries)
+        self.samples = sheet.reindex(libraries)
+        if samples is not None:
+            epochs = _from_sheet(sheet, epochs)
+        self.epochs, self.timeline, self.time_unit = arrange_epochs(epochs, libraries)
+        self.offsets = resolve_offsets(offsets, self.table)
+        self.gene_names = resolve_gene_names(names, self.table.index)
+        self.size_factors, notes = resolve_size_factors(self.table, size_factors, self.offsets)
         self.size_factors_estimated = isinstance(size_factors, str)
         self.dropped = reasons([], [])
         self.notes = tuple(notes)
@@ -79,7 +116,7 @@ class Counts:
 
     def take(self, rows: Any) -> Counts:
         """Keep the genes at these positions, which may repeat, with the same size factors."""
-        return revised(self, table=self.table.iloc[[rows] if np.isscalar(rows) else rows])
+        return revised(self, **_genes_at(self, [rows] if np.isscalar(rows) else rows))
 
     def filter(self, min_count: float = 20) -> Counts:
         """Keep the genes with at least `min_count` in some library; list the rest in `dropped`.
@@ -104,12 +141,12 @@ class Counts:
         dropped = reasons(
             [*self.dropped.index, *self.table.index[~keep]], [*self.dropped.to_numpy(), *why]
         )
-        return revised(self, table=self.table.loc[keep], dropped=dropped)
+        return revised(self, **_genes_at(self, keep), dropped=dropped)
 
     def equals(self, other: object) -> bool:
-        """Whether both hold the same counts, epochs and size factors.
+        """Whether both hold the same counts, epochs, size factors and offsets.
 
-        `notes` and `dropped` tell how the data came about, and are not compared.
+        `samples`, `gene_names`, `notes` and `dropped` describe the data, and are not compared.
         """
         return (
             isinstance(other, Counts)
@@ -118,6 +155,8 @@ class Counts:
             and self.timeline.equals(other.timeline)
             and self.time_unit == other.time_unit
             and self.size_factors.equals(other.size_factors)
+            and (self.offsets is None) == (other.offsets is None)
+            and (self.offsets is None or self.offsets.equals(other.offsets))
         )
 
     def __repr__(self) -> str:
@@ -128,6 +167,10 @@ class Counts:
             f"{plural(len(self.timeline), 'epoch')}{unit}: {listing(self.timeline.index, 12)}",
             f"size factors: {self.size_factors.min():.3g} to {self.size_factors.max():.3g}",
         ]
+        if len(self.samples.columns):
+            lines.append(f"samples: {listing(self.samples, 8)}")
+        if self.offsets is not None:
+            lines.append("offsets: one for each gene and library")
         if len(self.dropped):
             lines.append(f"dropped: {plural(len(self.dropped), 'row')}")
         return "\n  ".join([*lines, *(f"note: {note}" for note in self.notes)])
@@ -160,12 +203,17 @@ def restore_counts(
     size_factors_estimated: bool,
     dropped: pd.Series,
     notes: Iterable[str],
+    samples: pd.DataFrame | None = None,
+    offsets: pd.DataFrame | None = None,
+    gene_names: pd.Series | None = None,
 ) -> Counts:
     """Rebuild a Counts from its public attributes, without checks or copies."""
     data = Counts.__new__(Counts)
     data.table, data.epochs, data.timeline = table, epochs, timeline
     data.time_unit, data.dropped, data.notes = time_unit, dropped, tuple(notes)
     data.size_factors, data.size_factors_estimated = size_factors, bool(size_factors_estimated)
+    data.samples = pd.DataFrame(index=table.columns) if samples is None else samples
+    data.offsets, data.gene_names = offsets, gene_names
     data._empty_libraries = []
     return data
 
@@ -183,16 +231,43 @@ def reasons(genes: Iterable[Any], why: Iterable[str]) -> pd.Series:
     return pd.Series(list(why), index=index, dtype=object, name="reason")
 
 
-def _from_obs(obs: pd.DataFrame, epochs: Any) -> Any:
-    """Look up epochs that are given as names of obs columns."""
+def _genes_at(data: Counts, rows: Any) -> dict[str, Any]:
+    """Every attribute that has a row for each gene, at these positions."""
+    parts = {name: getattr(data, name) for name in ("table", "offsets", "gene_names")}
+    return {name: part.iloc[rows] for name, part in parts.items() if part is not None}
+
+
+def _checked_sheet(samples: Any, libraries: pd.Index) -> pd.DataFrame:
+    """The rows for these libraries, in the sheet's own order."""
+    if samples is None:
+        return pd.DataFrame(index=libraries)
+    if not isinstance(samples, pd.DataFrame):
+        raise InputError(
+            f"samples must be a DataFrame indexed by library, not a {type(samples).__name__}."
+        )
+    if not samples.columns.is_unique:
+        repeated = samples.columns[samples.columns.duplicated()]
+        raise InputError(f"samples has more than one column named {listing(repeated)}.")
+    if not libraries.isin(samples.index).any():
+        # Names in a column outrank the order of the rows.
+        for name, column in samples.items():
+            if column.dtype.kind == "O" and libraries.isin(column).all():
+                samples = samples.set_index(name)
+                break
+    return by_library(samples, libraries, "samples").copy()
+
+
+def _from_sheet(sheet: pd.DataFrame, epochs: Any) -> Any:
+    """Look up epochs that are given as names of the sheet's columns."""
     names = [epochs] if isinstance(epochs, str) else epochs
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         return epochs
-    unknown = [name for name in names if name not in obs]
+    unknown = [name for name in names if name not in sheet]
     if not unknown:
-        return obs[list(names)]
-    if not isinstance(epochs, str) and len(names) == len(obs):
+        return sheet[list(names)]
+    if not isinstance(epochs, str) and len(names) == len(sheet):
         return epochs
     raise InputError(
-        f"epochs names {unknown[0]!r}, which is not a column of obs." + suggest(unknown[0], obs)
+        f"epochs names {unknown[0]!r}, which is not a column of obs or samples."
+        + suggest(unknown[0], sheet)
     )

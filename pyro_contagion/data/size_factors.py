@@ -14,14 +14,17 @@ ENOUGH_GENES = 50  # a median over fewer genes is noisier than a total over all 
 DOMINANT_SHARE = 0.05
 
 
-def resolve_size_factors(table: pd.DataFrame, given: Any) -> tuple[pd.Series, list[str]]:
+def resolve_size_factors(
+    table: pd.DataFrame, given: Any, offsets: pd.DataFrame | None = None
+) -> tuple[pd.Series, list[str]]:
     """Return each library's size factor, and notes on how they were found."""
     notes = []
     if given is None:
         factors = np.ones(table.shape[1])
     elif isinstance(given, str):
         check_choice("size_factors", given, ["median-ratio"])
-        counts = table.to_numpy()
+        # As in DESeq2, a size factor is what the offsets leave unexplained.
+        counts = table.to_numpy() if offsets is None else table.to_numpy() / offsets.to_numpy()
         positive = counts > 0
         complete = positive.all(axis=1)
         if complete.sum() >= min(ENOUGH_GENES, max(1, positive.any(axis=1).sum() / 2)):

@@ -50,6 +50,7 @@ def test_10x_folder(write):
     data = read_counts(folder)
     assert data.table.to_dict() == {"AA": {"g": 5, "h": 0}, "CC": {"g": 0, "h": 7}}
     assert data.dropped.to_dict() == {"p": "not a gene: Antibody"}
+    assert data.gene_names.tolist() == ["G", "H"]
 
 
 @pytest.mark.parametrize(

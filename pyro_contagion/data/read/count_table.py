@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...errors import InputError, listing
 from .. import limits
+from ..gene_names import symbols_in
 from ..times import is_time_column
 from ..wording import option, plural
 from . import names
@@ -63,9 +64,15 @@ def read_table(source: Source, dialect: Dialect, listed: frozenset[str]) -> Part
         ids, values = ids[:-1], values[:-1]
     if dropped:
         notes.append(f"Set aside rows that are not genes: {listing(dropped, 8)}.")
-    return _named_part(
-        source.path, ids, values, [layout.columns[j] for j in columns], notes, dropped
-    )
+    headings = [layout.columns[j] for j in columns]
+    part = _named_part(source.path, ids, values, headings, notes, dropped)
+    worded = np.flatnonzero(~holds_numbers(kinds[rows]))
+    annotation = grid.words[layout.codes[:, worded][rows][: len(ids)]]
+    symbols = symbols_in(pd.DataFrame(annotation, ids, [layout.columns[j] for j in worded]))
+    # Beside ids that are symbols already, a "name" is a description.
+    if symbols is not None and symbols.str.contains(" ").mean() < 0.5:
+        part.symbols = symbols
+    return part
 
 
 def _named_part(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..wording import option, plural
 from .count_table import STRANDS, Dialect, read_table
 from .file_counts import Part, join, merge_duplicates
 from .files import Source, reading
+from .gene_tables import read_gene_names, read_offsets
 from .h5ad import HDF5, read_h5ad
 from .matrix_market import MATRIX_MARKET, matrix_in, read_10x
 from .raw_values import check_raw
@@ -39,6 +40,8 @@ def read_counts(
     worksheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    offsets: PathLike | pd.DataFrame | None = None,
+    gene_names: PathLike | pd.Series | Mapping[str, str] | None = None,
 ) -> Counts:
     """Read counts of genes by libraries. The result's `notes` say what was done to them.
 
@@ -69,6 +72,11 @@ def read_counts(
         The decimal mark, "." or ",", of files whose numbers can be read both ways.
     encoding
         The code page, such as "cp1250", of files that are not Unicode.
+    offsets
+        A table of genes by libraries, or its path: factors on the mean, as for `Counts`.
+    gene_names
+        Symbols by gene id, or the path of a table with a column of each. By default they come
+        from the count files, if those have them.
     """
     files = _as_paths(paths)
     dialect = Dialect(decimal, encoding, strand, transposed, worksheet)
@@ -91,15 +99,32 @@ def read_counts(
     notes += _merged_notes(parts)
     table = join(parts, notes)
 
+    obs = _obs(parts)
     if sheet is None and wanted:
-        sheet = read_sheet(_obs(parts, wanted), encoding, wanted, notes)
+        if obs is None:
+            raise InputError(
+                f"{option('epoch', wanted[0])} names a column of the sample sheet, so it needs "
+                f"{option('samples', 'FILE')}."
+            )
+        sheet = read_sheet(obs, encoding, wanted, notes)
     epochs = unit = None
+    pairs = {name: name for name in table.columns}
     if sheet is not None:
         pairs = sheet.match(table.columns, notes)
         table = table.loc[:, table.columns.isin(list(pairs))].rename(columns=pairs)
         epochs, unit = sheet.epochs(wanted, decimal, notes)
+        obs = sheet.samples(decimal)
 
-    data, empty = draft_counts(_rounded(table, notes), epochs, size_factors)
+    if gene_names is None:
+        gene_names = _symbols(parts)
+    data, empty = draft_counts(
+        _rounded(table, notes),
+        epochs,
+        size_factors,
+        obs,
+        read_offsets(offsets, pairs, dialect),
+        read_gene_names(gene_names, table.index, encoding),
+    )
     if data.time_unit is None and data.timeline["time"].notna().any():
         data.time_unit = unit
     if sheet is not None:
@@ -180,14 +205,15 @@ def _merged_notes(parts: list[Part]) -> list[str]:
     ]
 
 
-def _obs(parts: list[Part], wanted: list[str]) -> pd.DataFrame:
+def _obs(parts: list[Part]) -> pd.DataFrame | None:
+    """What the count files themselves say about their libraries."""
     frames = [part.obs for part in parts if part.obs is not None]
-    if len(frames) < len(parts):
-        raise InputError(
-            f"{option('epoch', wanted[0])} names a column of the sample sheet, so it needs "
-            f"{option('samples', 'FILE')}."
-        )
-    return pd.concat(frames).rename_axis("library")
+    return pd.concat(frames).rename_axis("library") if len(frames) == len(parts) else None
+
+
+def _symbols(parts: list[Part]) -> pd.Series | None:
+    found = [part.symbols for part in parts if part.symbols is not None]
+    return pd.concat(found) if found else None
 
 
 def _rounded(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

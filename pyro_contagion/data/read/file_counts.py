@@ -24,6 +24,7 @@ class Part:
     named_after_file: bool = False
     declared: str | None = None  # "counts" or "normalised", if the header says which
     obs: pd.DataFrame | None = None
+    symbols: pd.Series | None = None  # by gene id
 
 
 def merge_duplicates(part: Part, allowed: bool) -> None:

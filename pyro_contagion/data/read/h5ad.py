@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...errors import InputError
 from .. import limits
+from ..gene_names import symbols_in
 from ..tables import as_frame
 from .file_counts import Part
 
@@ -46,7 +47,13 @@ def read_h5ad(path: Path, stream: Any) -> Part:
             raise
         except Exception as error:  # anndata raises its own private types
             raise InputError(f"anndata can't read this file ({error}).") from None
-    return Part(path, table, ["Read the layer 'counts'."] if key != "X" else [], obs=obs)
+    return Part(
+        path,
+        table,
+        ["Read the layer 'counts'."] if key != "X" else [],
+        obs=obs,
+        symbols=symbols_in(var),
+    )
 
 
 def _frame(stored: Any) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...errors import InputError, listing
 from .. import limits
+from ..gene_names import symbols_in
 from ..tables import as_frame
 from ..wording import plural
 from .file_counts import Part
@@ -53,6 +54,8 @@ def read_10x(source: Source) -> Part:
     table.index = pd.Index([row[0] for row in features], dtype=object)
     table.columns = pd.Index([row[0] for row in barcodes])
     part = Part(source.path, table)
+    if all(row[1:] for row in features):
+        part.symbols = symbols_in(pd.DataFrame({"symbol": [r[1] for r in features]}, table.index))
     other = {row[0]: row[2] for row in features if row[2:] and row[2] != "Gene Expression"}
     if 0 < len(other) < len(features):
         part.table = table.drop(index=list(other))

@@ -29,6 +29,7 @@ class Sheet:
 
     cells: pd.DataFrame
     delimiter: str = ","
+    name_column: str | None = None
 
     def loose_names(self) -> frozenset[str]:
         """The names that the sheet most likely gives its libraries."""
@@ -75,7 +76,21 @@ class Sheet:
         if renamed:
             notes.append(f"Libraries took their names from the sample sheet: {renamed[0]}.")
         self.cells = self.cells.set_axis(pd.Index(column.tolist()))
+        self.name_column = str(column.name)
         return pairs
+
+    def samples(self, decimal: str | None) -> pd.DataFrame:
+        """Every column but the libraries' names, as numbers where that loses nothing."""
+        columns = {}
+        for name in self.cells.columns.drop(self.name_column):
+            words = self._words(name)
+            try:
+                values = self._labels(name, decimal)
+            except InputError:  # 1.234 can be read both ways, and nothing may depend on it
+                values = words.mask(words == "")
+            lossless = values.nunique() == words[values.notna()].nunique()
+            columns[name] = values if lossless else words.where(values.notna())
+        return pd.DataFrame(columns, self.cells.index)
 
     def epochs(
         self, wanted: list[str], decimal: str | None, notes: list[str]
