@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 import os
-import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,13 +17,17 @@ from scipy import sparse, stats
 
 from ..checks.alignment import Themed, label_positions
 from ..errors import FitWarning, InputError, check_integer, listing
-from .gene_sets import as_gene_sets, read_gmt
+from .gene_sets import as_gene_sets, match_members, read_gmt
 
 __all__ = ["Enrichment", "enrich", "read_gmt"]
 
 #: Few ids match when they are less than this share of the fitted genes and of the sets' ids.
 FEW = 0.25
 
+#: Two sets are of one group when they share this much of the smaller one's genes in the theme.
+GROUPED = 0.5
+
+_MAX_FDR, _MIN_FOLD = 0.05, 1.5
 _LEVELS = 20  # the weighted test rounds memberships to this many steps
 _BLOCK = 32  # and adds this many genes at once where it can, which is far faster
 
@@ -39,7 +42,9 @@ class Enrichment:
             when weighted, the last two are sums of memberships. `fold` is `overlap` over
             `expected`. `odds_ratio` has 0.5 added to each cell, and `odds_ratio_lower` is the
             lower end of its 95% interval. `fdr` is Benjamini and Hochberg's, over the whole table.
-        notes: sentences on how many ids matched, and on sets that were left out.
+            `group` is, for an enriched set, the best set whose genes in the theme are largely the
+            same, which may be itself. It is empty for the others.
+        notes: sentences on how many ids matched and how, and on sets that were left out.
         n_genes: the background: the fitted genes that have a label.
         n_matched: those of them that are in some set.
         weighted: whether genes counted by their memberships.
@@ -51,21 +56,38 @@ class Enrichment:
     n_matched: int
     weighted: bool
 
-    def top(self, n: int = 3, *, max_fdr: float = 0.05, min_fold: float = 1.5) -> pd.DataFrame:
+    def top(
+        self,
+        n: int = 3,
+        *,
+        max_fdr: float = _MAX_FDR,
+        min_fold: float = _MIN_FOLD,
+        grouped: bool = False,
+    ) -> pd.DataFrame:
         """Each theme's `n` best rows, of those within `max_fdr` and `min_fold`.
 
         They are ranked by the log odds ratio less about four standard errors, as p-values favour
         large, vague sets and the ratio itself favours tiny ones.
+
+        Args:
+            grouped: keep only the best row of each `group`, so that a process is named once.
         """
-        table = self.table
-        found = table[(table["fdr"] <= max_fdr) & (table["fold"] >= min_fold)]
-        themes = pd.factorize(found["theme"])[0]
-        cautious = found["odds_ratio_lower"] ** 2 / found["odds_ratio"]  # twice the 95% margin
-        found = found.iloc[np.lexsort((-cautious, themes))]
+        found = _ranked(self.table, max_fdr, min_fold)
+        if grouped:
+            found = found[(found["group"] == "") | ~found.duplicated(["theme", "group"])]
         return found.groupby("theme", sort=False).head(check_integer("n", n))
 
+    def is_of(self, fit: Themed) -> bool:
+        """False if the genes or the themes that were tested are plainly not this fit's."""
+        labels = fit.labels[~fit.labels.index.duplicated()].dropna()
+        sizes = self.table.groupby("theme")["theme_size"].first()
+        if self.n_genes != len(labels) or set(sizes.index) != set(fit.memberships):
+            return False
+        most = fit.memberships.sum() if self.weighted else labels.value_counts()
+        return bool((sizes <= most.reindex(sizes.index, fill_value=0) + 1e-6).all())
+
     def _shown(self) -> pd.DataFrame:
-        top = self.top()
+        top = self.top(grouped=True)
         named = ["description"] if top["description"].any() else []
         return top[["theme", "gene_set", *named, "overlap", "set_size", "fold", "fdr"]]
 
@@ -99,7 +121,8 @@ def enrich(
 
     Args:
         fit: a fit or a baseline.
-        gene_sets: a GMT file, plain or compressed, or a mapping from names to gene ids.
+        gene_sets: a GMT file, plain or compressed, or a mapping from names to gene ids. Members
+            may be ids or `data.gene_names`, with other version suffixes or in another letter case.
         weighted: count gene n in every theme k by E[θ_nk]. The p-value is then the chance that
             as many genes, drawn at random with replacement, have at least that sum.
         min_membership: a gene counts for a theme only from this membership up. It stays in the
@@ -109,14 +132,23 @@ def enrich(
     Warns:
         FitWarning: if few ids match.
     """
-    weights, genes = _weights(fit, weighted, min_membership)
+    weights, kept = _weights(fit, weighted, min_membership)
     check_integer("min_size", min_size)
     if max_size is not None:
         check_integer("max_size", max_size, min_size)
-    members, descriptions = as_gene_sets(gene_sets)
-    incidence = _incidence(members, genes)
+    members, descriptions, read_notes = as_gene_sets(gene_sets)
+    data, ids = getattr(fit, "data", None), set().union(*members.values())
+    genes = fit.memberships.index.astype(str)[kept]
+    symbols = None if data is None or data.gene_names is None else data.gene_names[kept]
+    rows, match_notes = match_members(
+        ids, genes, symbols, () if data is None else data.dropped.index
+    )
+    incidence = _incidence(members, rows, len(genes))
     n_matched = len(np.unique(incidence.indices))
-    notes = _match_notes(genes, set().union(*members.values()), n_matched)
+    notes = [f"{n_matched:,} of the {len(genes):,} fitted genes are in some gene set."]
+    notes += [*read_notes, *match_notes]
+    if few := not n_matched or n_matched < FEW * min(len(genes), len(ids)):
+        notes.append(_mismatch(genes, symbols, ids, n_matched))
 
     sizes = np.diff(incidence.indptr)
     tested = np.flatnonzero((sizes >= min_size) & (sizes <= (max_size or len(genes))))
@@ -126,7 +158,7 @@ def enrich(
             f"No gene set has {wanted} fitted genes; the largest has {sizes.max()}. "
             + " ".join(notes)
         )
-    if len(notes) > 1:
+    if few:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
     if len(tested) < len(sizes):
         notes.append(
@@ -140,12 +172,13 @@ def enrich(
     table.insert(1, "gene_set", np.repeat(names, weights.shape[1]))
     table.insert(2, "description", table["gene_set"].map(descriptions).fillna(""))
     order = np.lexsort((-table["fold"], table["p_value"], position))
+    table["group"] = _groups(table, incidence[tested], weights)
     table = table.iloc[order].reset_index(drop=True)
     return Enrichment(table, tuple(notes), len(genes), n_matched, bool(weighted))
 
 
-def _weights(fit: Any, weighted: bool, least: float) -> tuple[np.ndarray, pd.Index]:
-    """How much each gene of the background counts for each theme, and those genes' ids."""
+def _weights(fit: Any, weighted: bool, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """How much each gene of the background counts for each theme, and a mask of those genes."""
     if not isinstance(getattr(fit, "memberships", None), pd.DataFrame):
         raise InputError(f"Expected a fit or a baseline, not {type(fit).__name__}.")
     if isinstance(least, bool) or not isinstance(least, Real) or not 0 <= float(least) <= 1:
@@ -159,37 +192,51 @@ def _weights(fit: Any, weighted: bool, least: float) -> tuple[np.ndarray, pd.Ind
             f"No gene has a membership of {least:g}; the largest is {theta.max():.3f}. "
             "Lower min_membership."
         )
-    return weights, genes[keep]
+    return weights, keep
 
 
-def _incidence(members: Mapping[str, set[str]], genes: pd.Index) -> sparse.csr_array:
+def _incidence(
+    members: Mapping[str, set[str]], genes: Mapping[str, list[int]], n_genes: int
+) -> sparse.csr_array:
     """Sets x genes, 1 where the set holds the gene."""
-    position = {gene: n for n, gene in enumerate(genes)}
-    rows = [sorted(position[gene] for gene in ids if gene in position) for ids in members.values()]
+    rows = [sorted({n for one in ids for n in genes.get(one, ())}) for ids in members.values()]
     columns = np.array([n for row in rows for n in row], int)
     ends = np.cumsum([0, *map(len, rows)])
-    return sparse.csr_array((np.ones(len(columns)), columns, ends), (len(rows), len(genes)))
+    return sparse.csr_array((np.ones(len(columns)), columns, ends), (len(rows), n_genes))
 
 
-def _match_notes(genes: pd.Index, ids: set[str], n_matched: int) -> list[str]:
-    """One sentence if the ids match well, and more if they don't."""
-    notes = [f"{n_matched:,} of the {len(genes):,} fitted genes are in some gene set."]
-    if n_matched and n_matched >= FEW * min(len(genes), len(ids)):
-        return notes
-    notes.append(
+def _mismatch(genes: pd.Index, symbols: pd.Series | None, ids: set[str], n_matched: int) -> str:
+    named = "" if symbols is None else f" and names such as {listing(symbols.dropna()[:3])}"
+    cure = " If the sets hold symbols, give each id's symbol in gene_names (--gene-names)."
+    return (
         f"{'Few' if n_matched else 'No'} ids match: the fit has ids such as "
-        f"{listing(genes[:3])}, and the sets have {listing(sorted(ids)[:3])}. Check that both "
-        "are of the same organism and use the same kind of id."
+        f"{listing(genes[:3])}{named}, and the sets have {listing(sorted(ids)[:3])}. Check that "
+        f"both are of the same organism and use the same kind of id.{'' if named else cure}"
     )
-    repairs = {
-        "if case were ignored": str.casefold,
-        "without version suffixes such as '.12'": lambda gene: re.sub(r"\.\d+$", "", gene),
-    }
-    for how, repair in repairs.items():
-        repaired = set(map(repair, ids))
-        if (gained := sum(repair(gene) in repaired for gene in genes)) > 2 * n_matched:
-            return [*notes, f"{gained:,} genes would match {how}."]
-    return notes
+
+
+def _ranked(table: pd.DataFrame, max_fdr: float, min_fold: float) -> pd.DataFrame:
+    found = table[(table["fdr"] <= max_fdr) & (table["fold"] >= min_fold)]
+    themes = pd.factorize(found["theme"])[0]
+    cautious = found["odds_ratio_lower"] ** 2 / found["odds_ratio"]  # twice the 95% margin
+    return found.iloc[np.lexsort((-cautious, themes))]
+
+
+def _groups(table: pd.DataFrame, incidence: sparse.csr_array, weights: np.ndarray) -> pd.Series:
+    """The `group` column, for the rows of `_test`.
+
+    A set is compared only with those that lead a group, so that no chain joins unlike sets.
+    """
+    groups = pd.Series("", table.index)
+    for _, found in _ranked(table, _MAX_FDR, _MIN_FOLD).groupby("theme"):
+        sets, themes = np.divmod(found.index.to_numpy(), weights.shape[1])
+        shared = (incidence[sets].multiply(weights[:, themes[0]]) @ incidence[sets].T).toarray()
+        sizes, leader = shared.diagonal(), np.full(len(sets), -1)
+        for i in range(len(sets)):
+            if leader[i] < 0:
+                leader[(leader < 0) & (shared[i] >= GROUPED * np.minimum(sizes, sizes[i]))] = i
+        groups.loc[found.index] = found["gene_set"].to_numpy()[leader]
+    return groups
 
 
 def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> pd.DataFrame:

@@ -99,12 +99,90 @@ def test_top_prefers_a_specific_set_to_a_vague_or_a_tiny_one():
 
 
 def test_few_matching_ids_are_reported_with_the_cure(fit):
-    with pytest.warns(pc.FitWarning, match="Few ids match"):
-        result = pc.enrich(fit, {"set": ids((0, 6)) + [gene.upper() for gene in ids((6, 80))]})
+    with pytest.warns(pc.FitWarning, match="Few ids match.*--gene-names"):
+        result = pc.enrich(fit, {"set": ids((0, 6), (500, 580))})
     assert "6 of the 100" in result.notes[0]
-    assert "80 genes would match if case were ignored." in result.notes
-    with pytest.raises(pc.InputError, match=r"No ids match.*without version suffixes"):
-        pc.enrich(fit, {"set": [f"{gene}.7" for gene in ids((0, 30))]})
+
+
+def named(genes, names=None, dropped=()):
+    """Gene n is alone in theme n, so that a set's overlaps tell which genes it matched."""
+    table = pd.DataFrame([[9, 9]] * len(genes) + [[0, 0]] * len(dropped), [*genes, *dropped])
+    data = pc.Counts(table, size_factors=None, gene_names=names).filter(1)
+    memberships = pd.DataFrame(np.eye(len(genes)), data.table.index, genes)
+    return SimpleNamespace(memberships=memberships, labels=memberships.idxmax(axis=1), data=data)
+
+
+def matched(fit, members, **others):
+    result = pc.enrich(fit, {"set": members} | others, min_size=1)
+    found = result.table.query("gene_set == 'set' and overlap > 0")["theme"]
+    return sorted(found), " ".join(result.notes[1:])
+
+
+ENSEMBL = ["ENSG00000000001.5", "ENSG00000000002.11", "ENSG00000000003"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("members", "rows", "note"),
+    [
+        (["ENSG00000000001", "ENSG00000000003.2"], [0, 2], "2 genes by id, without version"),
+        (["ENSG00000000002.9"], [1], "('ENSG00000000002.11' as 'ENSG00000000002.9')"),
+        (["ensg00000000002"], [1], "without version suffixes, ignoring letter case"),
+        (["Actb", "ENSG00000000003"], [0, 2], "1 gene by name."),
+        (["ACTB", "IL2", "nan", "None"], [0, 1], "2 genes by name, ignoring letter case"),
+        (["Actb", "ENSG00000000001.5"], [0], "by name"),
+        (["ACTB,1.0", "IL2,0.0", "ENSG00000000003,2e-1"], [0, 2], "1 set have weights"),
+        (["Actb,1", "Il2,-1"], [0, 1], "1 set have weights"),
+    ],
+)
+def test_members_are_found_under_other_spellings_with_a_note(members, rows, note):
+    found, notes = matched(named(ENSEMBL, ["Actb", "Il2", None]), members)
+    assert found == [ENSEMBL[row] for row in rows]
+    assert note in notes
+
+
+@pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+@pytest.mark.parametrize(
+    ("genes", "dropped", "members"),
+    [
+        (["SPAC212.11"], [], ["SPAC212.12"]),
+        (["Dl", "dl"], [], ["DL"]),
+        (["Dl"], ["dl"], ["dl"]),
+        (["ARG5"], [], ["ARG5,6"]),
+    ],
+)
+def test_other_genes_of_like_spelling_are_not_matched(genes, dropped, members):
+    assert matched(named([*genes, "x"], dropped=dropped), [*members, "x"])[0] == ["x"]
+
+
+def test_a_rare_respelling_is_another_gene_and_a_common_one_is_the_same():
+    genes = ["Dl", *ids((0, 40))]
+    assert matched(named(genes), ["dl", "g0"], others=genes)[0] == ["g0"]
+    upper = [gene.upper() for gene in genes]
+    assert matched(named(genes), upper, others=genes)[0] == sorted(genes)
+
+
+def test_rows_that_share_a_name_all_count():
+    found, notes = matched(named(["a", "b", "c"], ["U6", "U6", "Il2"]), ["U6"])
+    assert found == ["a", "b"]
+    assert "Several rows of the table match 'U6'" in notes
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_overlapping_sets_are_named_once_and_no_chain_joins_unlike_ones(weighted):
+    fit = themed(np.eye(2)[np.repeat([0, 1], [300, 3000])])
+    sets = {
+        "best": ids((0, 100)),
+        "part": ids((0, 30)),
+        "bridge": ids((40, 140), (1000, 1100)),
+        "other": ids((100, 140), (1000, 1080)),
+        "nowhere": ids((295, 345)),
+    }
+    result = pc.enrich(fit, sets, weighted=weighted)
+    groups = result.table.query("theme == 'theme_1'").set_index("gene_set")["group"].to_dict()
+    assert groups == dict.fromkeys(sets, "best") | {"other": "other", "nowhere": ""}
+    assert len(result.top(9)) == 4
+    assert result.top(2, grouped=True)["gene_set"].tolist() == ["best", "other"]
 
 
 def test_sets_of_the_wrong_size_are_counted(fit):
@@ -138,6 +216,11 @@ def test_read_gmt(tmp_path, pack, encoding):
     text = "# made up\r\nGO:1\tréparation\t007\tNA\t\r\n\r\nGO:2\t\t a b \r\nGO:1\t\tc\r\n"
     (path := tmp_path / "sets.gmt").write_bytes(pack(text.encode(encoding)))
     assert read_gmt(path) == {"GO:1": {"007", "NA", "c"}, "GO:2": {"a b"}}
+
+
+def test_read_gmt_drops_weights(tmp_path):
+    (path := tmp_path / "sets.gmt").write_text("a\t\tIL2,1.0\tDUR1,2,0.5\nb\t\tDUR1,2\n")
+    assert read_gmt(path) == {"a": {"IL2", "DUR1,2"}, "b": {"DUR1,2"}}
 
 
 @pytest.mark.parametrize(
