@@ -23,6 +23,7 @@ from ..inference.result import Fit
 from .files import as_path, atomic
 from .page import content, figures, verdicts
 from .plot.scale import Levels
+from .plot.style import chance
 from .saved import package_versions
 
 _MAKERS = {
@@ -96,8 +97,7 @@ def _belongs(result: Any, fit: Fit) -> bool:
     if isinstance(result, Stability):
         return result.genes["label"].equals(fit.labels)
     if isinstance(result, Enrichment):
-        n_genes = fit.labels.index[fit.labels.notna()].nunique()
-        return result.n_genes == n_genes and set(result.table["theme"]) == set(fit.profiles)
+        return result.is_of(fit)
     if isinstance(result, PredictiveCheck):
         return set(result.table["epoch"]) <= {"all", *fit.profiles.index}
     return True
@@ -124,7 +124,7 @@ def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
         lstrip_blocks=True,
     )
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    pages.filters.update(plural=plural, cell=_cell)
+    pages.filters.update(plural=plural, cell=_cell, chance=chance)
     script, sheet = (loader.get_source(pages, f"report.{kind}")[0] for kind in ("js", "css"))
     return pages.get_template("report.html").render(
         found,
@@ -138,7 +138,7 @@ def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
             verdicts.why_k(fit, found["selection"]),
             verdicts.comes_back(stability),
         ],
-        cautions=verdicts.cautions(fit, changes, stability) + lacking,
+        cautions=verdicts.cautions(fit, changes, stability, found["selection"]) + lacking,
         cards=cards,
         figures=drawn,
         relative=levels.relative,

@@ -25,6 +25,8 @@ def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     for effect in (fit.gene_dispersion, fit.gene_amplitude):
         if effect is not None:
             labels[effect.name] = effect.where(fit.labels.notna()).to_numpy()
+    if fit.data.gene_names is not None:  # last, so that the other columns keep their places
+        labels["gene_name"] = fit.data.gene_names.to_numpy()
     return {
         "memberships.tsv": fit.memberships,
         "labels.tsv": labels,

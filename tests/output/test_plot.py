@@ -70,6 +70,17 @@ def test_a_theme_lies_over_its_own_genes(fit, table):
     assert ax.get_title("left") == "Theme 3 · 20 genes"
 
 
+def test_genes_go_by_their_names(table):
+    names = {"g0": "Il2", "g1": "U6", "g2": "U6"}
+    data = pc.Counts(table.iloc[[0, 1, 2, 60, 90]], size_factors=None, gene_names=names)
+    clusters = pc.baselines.kmeans(data, 2)
+    for gene in ("g0", "Il2"):
+        assert pc.plot.gene(clusters, gene).get_title("left").startswith("Il2 ·")
+    with pytest.raises(pc.InputError, match="Give an id: 'g1', 'g2'"):
+        pc.plot.gene(clusters, "U6")
+    assert {"Il2", "U6", "g60"} <= set(texts(pc.plot.memberships(clusters)))
+
+
 def test_a_theme_keeps_its_colour(fit):
     color = pc.plot.colors(fit)["theme_2"]
     assert curves(pc.plot.profiles(fit, ["theme_2"]))[0].get_color() == color

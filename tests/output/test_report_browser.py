@@ -27,7 +27,8 @@ def fit():
     table.index = [*MARKUP, *table.index[len(MARKUP) :]]
     table.loc["faint"] = 1
     epochs = pd.DataFrame({"arm": ["<i>a</i>"] * 6 + ["b"] * 6, "time": [0, 0, 2, 2, 8, 8] * 2})
-    data = pc.Counts(table, epochs.set_axis(table.columns), None).filter(min_count=2)
+    epochs, names = epochs.set_axis(table.columns), {"gene_50": "Il2ra", "gene_61": "<b>Actb"}
+    data = pc.Counts(table, epochs, None, gene_names=names).filter(min_count=2)
     return pc.fit(pc.DiNB(3), data, "cavi", n_starts=2)
 
 
@@ -99,13 +100,22 @@ def test_a_pasted_list_finds_its_genes_and_explains_the_dropped(page):
     assert texts(page, "#found") == ["No gene matches"]
 
 
+def test_the_search_finds_names(page):
+    for query in ("IL2", "gene_50"):
+        page.fill("#search", query)
+        assert column(page, 1) == ["Il2ra gene_50"]
+    page.fill("#search", "il2ra <b>actb gene_20")
+    assert sorted(column(page, 1)) == ["<b>Actb gene_61", "Il2ra gene_50", "gene_20"]
+
+
 def test_a_card_leads_to_all_of_its_genes_page_by_page(page, fit):
     page.click("#theme-2 [data-theme]")
     listed = column(page, 1)
     while page.is_enabled("#next"):
         page.click("#next")
         listed += column(page, 1)
-    assert sorted(listed) == sorted(fit.labels.index[fit.labels == "theme_2"])
+    ids = [cell.removeprefix("Il2ra ").removeprefix("<b>Actb ") for cell in listed]
+    assert sorted(ids) == sorted(fit.labels.index[fit.labels == "theme_2"])
     page.click("#theme-3 [data-gene]")
     assert column(page, 1)[0] == texts(page, "#theme-3 [data-gene]")[0]
 

@@ -10,13 +10,14 @@ import pandas as pd
 
 from ...analysis.enrichment import Enrichment
 from ...analysis.exemplars import characteristic_genes, pooled, typicality
+from ...analysis.likeness import look_alikes, tiny_themes
 from ...analysis.stability import Stability, nearest_themes
 from ...inference.options import Options
 from ...inference.result import Fit
 from ..absent import name_of
 from ..plot.checks import METHODS
 from ..plot.scale import Levels
-from ..plot.style import colors, ink_on, number
+from ..plot.style import colors, gene_labels, ink_on, number
 from .figures import theme_figure
 from .shapes import describe, epoch_names
 
@@ -32,9 +33,12 @@ def theme_cards(
 ) -> list[dict[str, Any]]:
     summary, nearest = fit.summary(), nearest_themes(fit.profiles)
     typical = characteristic_genes(fit, 8) if stability is None else stability.characteristic
-    sets = None if enrichment is None else enrichment.top(3)
+    sets = None if enrichment is None else enrichment.top(3, grouped=True)
     tested = stability is not None and len(stability.refits)
     switching = fit.labels.index.isin([] if changes is None else changes.index)
+    names, tiny = gene_labels(fit)[~fit.labels.index.duplicated()], tiny_themes(fit)
+    twins = {one: other for pair in look_alikes(fit) for one, other in (pair, pair[::-1])}
+    twins |= nearest["nearest"][nearest["duplicate"]].to_dict()
     cards = []
     for k, (name, color) in enumerate(colors(fit).items()):
         profile, own = levels.profiles[:, k], levels.labels == k
@@ -51,10 +55,11 @@ def theme_cards(
                 "switching": None if changes is None else int((own & switching).sum()),
                 "shape": describe(profile, levels.clock),
                 "figure": theme_figure(levels, k, color),
-                "typical": list(map(str, typical.index[typical["theme"] == name])),
+                "typical": list(names[typical.index[typical["theme"] == name]].items()),
                 "sets": None if sets is None else sets[sets["theme"] == name].to_dict("records"),
                 "stability": stability.table.loc[name] if stability and tested else None,
-                "twin": number(nearest["nearest"][name]) if nearest["duplicate"][name] else None,
+                "twin": number(twins[name]) if name in twins else None,
+                "tiny": name in tiny,
             }
         )
     return cards
@@ -79,9 +84,10 @@ def gene_table(
         for row, *step in sorted(np.column_stack([rows, *parts]).tolist(), key=lambda s: s[4]):
             steps.setdefault(row, []).append(step)
     tested = stability is not None and len(stability.refits)
-    dropped = fit.data.dropped
+    dropped, names = fit.data.dropped, fit.data.gene_names
     return {
         "id": list(map(str, genes)),
+        "name": None if names is None else gene_labels(fit).tolist(),
         "theme": levels.labels.tolist(),
         "membership": _hundredths(typical["membership"]),
         "closeness": _hundredths(typical["closeness"]),

@@ -56,7 +56,8 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
         figures["selection"] = _one(plot.selection, selection, (5.6, 3.1))
     if (stability := found["stability"]) and len(stability.refits):
         figures["stability"] = _one(plot.stability, stability, (11.5, 3.1))
-    if (enrichment := found["enrichment"]) and (n_sets := enrichment.top(2)["gene_set"].nunique()):
+    enrichment = found["enrichment"]
+    if enrichment and (n_sets := enrichment.top(2, grouped=True)["gene_set"].nunique()):
         size = (min(5.6 + 0.36 * n_themes, 13), 0.24 * max(n_sets, 6) + 0.8)
         figures["enrichment"] = _one(plot.enrichment, enrichment, size)
     if comparison := found["comparison"]:

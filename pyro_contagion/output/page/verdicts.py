@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ...analysis.likeness import likeness_notes
 from ...analysis.selection import Selection
-from ...analysis.stability import Stability, duplicate_notes, nearest_themes
+from ...analysis.stability import Stability
 from ...checks.comparison import Comparison
 from ...checks.predictive import PredictiveCheck
 from ...data.wording import plural
@@ -93,7 +94,9 @@ def comes_back(stability: Stability | None) -> Verdict:
     return Verdict(*asked, *found, stability.verdict)
 
 
-def cautions(fit: Fit, changes: pd.DataFrame | None, stability: Stability | None) -> list[str]:
+def cautions(
+    fit: Fit, changes: pd.DataFrame | None, stability: Stability | None, selection: Selection | None
+) -> list[str]:
     """What a reader should know before trusting the themes."""
     found = list(fit.warnings)
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
@@ -114,9 +117,8 @@ def cautions(fit: Fit, changes: pd.DataFrame | None, stability: Stability | None
             f"{share:.0%} of genes switch theme along the way, so for most of them no one theme "
             "gives the whole time course. Check a gene's closeness before relying on its label."
         )
-    if stability is not None:
-        return [*found, *stability.notes]
-    return [*found, *duplicate_notes(nearest_themes(fit.profiles))]
+    found += likeness_notes(fit, selection is not None and selection.best == fit.model.n_themes)
+    return list(dict.fromkeys([*found, *(stability.notes if stability else ())]))
 
 
 def _yes_or_no(passed: bool) -> tuple[str, str]:

@@ -1,5 +1,7 @@
 """Plots on matplotlib. Each takes the axes to draw on, makes them if given none, and returns them.
 
+`overview` alone takes and returns a whole figure.
+
 A theme has the same colour and number in every plot. Wherever a plot takes a fit's themes, it
 takes a baseline's too.
 """
@@ -9,6 +11,7 @@ from .curves import gene, profiles, scales, theme, themes
 from .findings import enrichment, stability
 from .shares import memberships, structure
 from .style import colors
+from .whole_fit import overview
 
 __all__ = [
     "colors",
@@ -17,6 +20,7 @@ __all__ = [
     "enrichment",
     "gene",
     "memberships",
+    "overview",
     "predictive",
     "profiles",
     "scales",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -17,12 +16,12 @@ from ...checks.alignment import label_positions
 from ...data.counts import Counts
 from ...data.panel import Panel
 from ...data.wording import plural
-from ...errors import InputError, check_integer, suggest
+from ...errors import InputError, check_integer, listing, suggest
 from ...inference.held import Held
 from ...inference.result import Fit
 from . import style
 from .scale import Clock, Levels, compact
-from .style import GREY, INK, Look, colors, many_axes, one_axes, short, themed
+from .style import GREY, INK, Look, colors, gene_labels, many_axes, one_axes, short, themed
 
 
 def profiles(
@@ -116,9 +115,7 @@ def _titled_theme(ax: Axes, fit: Any, levels: Levels, k: int, n_genes: int) -> N
 def draw_theme(ax: Axes, levels: Levels, k: int, color: str, n_genes: int) -> None:
     genes, clock, profile = levels.genes[levels.labels == k], levels.clock, levels.profiles[:, k]
     some = np.random.default_rng(0).permutation(genes)[:n_genes]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # an epoch may have no counts at all
-        bands = np.nanquantile(genes if len(genes) else profile[None], [0.04, 0.1, 0.9, 0.96], 0)
+    bands = levels.quantiles(k, [0.04, 0.1, 0.9, 0.96])
     few = len(genes) <= min(n_genes, 20)
     for line, look in clock:
         x = clock.x[line]
@@ -143,13 +140,11 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
     Dots are libraries, the grey line is their pooled rate, and the coloured line is what the
     gene's label predicts. The number above an epoch is its theme there, with the probability φ
     where that is under 0.8.
+
+    Args:
+        gene: its id, or its name in `data.gene_names`.
     """
-    genes = themed(fit).labels.index
-    if not len(found := np.flatnonzero(genes.astype(str) == str(gene))):
-        why = fit.data.dropped.get(gene)
-        hint = f" It was dropped: {why}." if isinstance(why, str) else suggest(gene, genes)
-        raise InputError(f"The fit has no gene {gene!r}.{hint}")
-    n, palette, clock = int(found[0]), colors(fit), Clock(fit.data)
+    n, palette, clock = _row(themed(fit), gene), colors(fit), Clock(fit.data)
     ax, label = one_axes(ax, (6, 3.6)), label_positions(fit)[n]
     epoch = fit.data.timeline.index.get_indexer(fit.data.epochs.to_numpy())
     rates = fit.data.table.iloc[n].to_numpy(float) / fit.data.size_factors.to_numpy()
@@ -191,8 +186,22 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
     if label >= 0:
         share = fit.memberships.iloc[n, label]
         about = f"theme {style.number(palette.index[label])}, membership {share:.2f}"
-    style.title(ax, f"{short(genes[n], 32)} · {about}")
+    style.title(ax, f"{short(gene_labels(fit).iloc[n], 32)} · {about}")
     return ax
+
+
+def _row(fit: Any, gene: Any) -> int:
+    ids, names = fit.labels.index.astype(str), gene_labels(fit)
+    if len(found := np.flatnonzero(ids == str(gene))):
+        return int(found[0])
+    found = np.flatnonzero(names == str(gene))
+    if ids[found].nunique() > 1:
+        raise InputError(f"Several genes are named {gene!r}. Give an id: {listing(ids[found])}.")
+    if not len(found):
+        why = fit.data.dropped.get(gene)
+        hint = f" It was dropped: {why}." if isinstance(why, str) else suggest(gene, {*ids, *names})
+        raise InputError(f"The fit has no gene {gene!r}.{hint}")
+    return int(found[0])
 
 
 def scales(data: Any, *, n_genes: int = 200, axes: Any = None) -> np.ndarray:

@@ -26,7 +26,7 @@ def enrichment(
     """
     expect(enrichment, Enrichment, "enrich")
     table = enrichment.table
-    sets = enrichment.top(n_sets, max_fdr=max_fdr).drop_duplicates("gene_set")
+    sets = enrichment.top(n_sets, max_fdr=max_fdr, grouped=True).drop_duplicates("gene_set")
     colors = palette(table["theme"].unique())
     ax = one_axes(ax, (4.6 + 0.3 * len(colors), 0.24 * max(len(sets), 6) + 0.8))
     dots = enrichment.top(len(table), max_fdr=max_fdr)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,8 @@ class Clock:
     def __init__(self, data: Counts) -> None:
         self.x, self.lines, self.timed = courses_of(data)
         self.epochs, self.unit = data.timeline.index, data.time_unit
+        unit = f" ({short(self.unit)})" if self.unit else ""
+        self.name = f"time{unit}" if self.timed else "epoch"
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
         """Each condition's epochs, and the style of its line."""
@@ -47,8 +50,7 @@ class Clock:
             ax.xaxis.set_major_formatter(FuncFormatter(lambda time, _: f"{time:g}"))
         else:
             ax.xaxis.set_major_locator(MaxNLocator(max(int(2 * width), 3)))
-        unit = f" ({short(self.unit)})" if self.unit else ""
-        ax.set_xlabel(f"time{unit}" if self.timed else "epoch", **LITERAL)
+        ax.set_xlabel(self.name, **LITERAL)
 
     def legend(self, ax: Axes, color: str = INK, **options: Any) -> None:
         if len(self.lines) > 1:
@@ -76,6 +78,13 @@ class Levels:
         # A rate of 0 would pull a log axis far below every gene.
         self.profiles = np.maximum(fit.profiles.to_numpy() / unit, np.nanmin(self.genes) / 2)
         self.name = "fold of the gene's mean" if self.relative else "normalised counts"
+
+    def quantiles(self, k: int, shares: list[float]) -> np.ndarray:
+        """Of theme k's genes, as shares x epochs; its profile if it has none."""
+        genes = self.genes[self.labels == k]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # an epoch may have no counts at all
+            return np.nanquantile(genes if len(genes) else self.profiles.T[[k]], shares, 0)
 
     def label(self, ax: Axes, shown: np.ndarray) -> None:
         """Fit a log axis to the `shown` values. It always spans half to double, so flat is flat."""

@@ -81,7 +81,7 @@ def _columns(fit: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _label_genes(ax: Axes, fit: Any, rows: np.ndarray) -> None:
     if len(rows) <= _MOST_NAMED:
-        names = [short(gene, 16) for gene in fit.labels.index[rows]]
+        names = [short(gene, 16) for gene in style.gene_labels(fit).iloc[rows]]
         ax.set_xticks(np.arange(len(rows)) + 0.5, names, rotation=90, **LITERAL)
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")

@@ -50,6 +50,17 @@ def number(theme: Any) -> str:
     return str(theme).removeprefix("theme_")
 
 
+def gene_labels(fit: Any) -> pd.Series:
+    """By id, what to call each gene: its name, or its id if it has none."""
+    ids, names = fit.labels.index, fit.data.gene_names
+    text = ids.astype(str)
+    return pd.Series(text if names is None else np.where(names.isna(), text, names), ids)
+
+
+def chance(fdr: float) -> str:
+    return "<1e-99" if fdr < 1e-99 else f"{fdr:.0e}" if fdr < 0.001 else f"{fdr:.3f}"
+
+
 def short(text: Any, most: int = 24) -> str:
     """One printable line of at most `most` characters."""
     line = "".join(letter if letter.isprintable() else " " for letter in str(text))
@@ -100,7 +111,8 @@ def title(ax: Axes, text: str) -> None:
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any], **options: Any) -> None:
     # The labels are set afterwards, as matplotlib drops any that starts with an underscore.
-    box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **options)
+    options.setdefault("fontsize", "small")
+    box = ax.legend(handles, ["-"] * len(handles), frameon=False, **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=short(label, 32), **LITERAL)
 

@@ -3,7 +3,8 @@
 const PAGE = 15, MISSING = -32768, MOST_STEPS = 3;
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("gene-data").textContent);
-const folded = data.id.map((id) => id.toLowerCase());
+const names = data.name ?? data.id;
+const folded = data.id.map((id, n) => [id.toLowerCase(), names[n].toLowerCase()]);
 const curves = unpack(data.curves), profiles = unpack(data.profiles);
 const collator = new Intl.Collator("en", { numeric: true });
 const score = (n) => (data.theme[n] < 0 ? -1 : data.membership[n] * data.closeness[n]);
@@ -73,7 +74,8 @@ function switches(n) {
 
 function row(n) {
   const share = (values) => (values[n] < 0 ? "" : (values[n] / 100).toFixed(2));
-  const labelled = data.theme[n] >= 0, name = make("td", "", data.id[n]);
+  const labelled = data.theme[n] >= 0, name = make("td", "", names[n]);
+  if (names[n] !== data.id[n]) name.append(" ", make("small", "", data.id[n]));
   name.title = data.id[n];
   const back = data.agreement ? [make("td", "number", labelled ? `${data.agreement[n]}%` : "")] : [];
   return make(
@@ -98,14 +100,15 @@ function show() {
   byId("next").disabled = first + PAGE >= matches.length;
 }
 
-// The whole query finds ids that contain it, and the words of a list find ids that equal them.
+// The whole query finds ids and names that contain it, and the words of a list those that equal them.
 function filter() {
   const query = byId("search").value.trim().toLowerCase(), theme = byId("theme-filter").value;
   const words = new Set([query, ...query.split(/[\s,;]+/)]), switching = byId("switching").checked;
   const allowed = order.filter((n) =>
     (theme === "" || data.theme[n] === Number(theme)) && (!switching || n in data.switches));
-  const named = (n) => words.has(folded[n]);
-  matches = [...allowed.filter(named), ...allowed.filter((n) => !named(n) && folded[n].includes(query))];
+  const named = (n) => folded[n].some((text) => words.has(text));
+  const partly = (n) => !named(n) && folded[n].some((text) => text.includes(query));
+  matches = [...allowed.filter(named), ...allowed.filter(partly)];
   const left = [...words].filter((word) => dropped.has(word)).map((word) => dropped.get(word));
   byId("dropped").hidden = !left.length;
   byId("dropped").textContent = `Not fitted: ${left.map(([id, why]) => `${id} (${why})`).join("; ")}.`;
@@ -114,7 +117,7 @@ function filter() {
 }
 
 function sort(button) {
-  const key = button.dataset.sort, heading = button.parentElement, values = data[key];
+  const key = button.dataset.sort, heading = button.parentElement, values = key === "id" ? names : data[key];
   const before = heading.getAttribute("aria-sort");
   const rising = before ? before === "descending" : key === "id" || key === "theme";
   document.querySelector("[aria-sort]")?.removeAttribute("aria-sort");

@@ -1,0 +1,81 @@
+"""Signs of too many themes: some hold almost no genes, and some are copies of one shape."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from ..checks.alignment import label_positions
+from ..data.wording import plural
+from ..inference.result import Fit
+from .exemplars import pooled
+from .stability import duplicate_notes, nearest_themes
+
+#: A theme is tiny with fewer genes than this, if that is also under a quarter of an even share.
+TINY = 10
+#: Two profiles have one shape when the gap between them is under this share of their swing.
+SAME_SHAPE = 1 / 3
+
+_MOST_NAMED = 8
+
+
+def tiny_themes(fit: Fit) -> pd.Series:
+    """The number of genes of each tiny theme."""
+    sizes = fit.labels.value_counts().reindex(fit.profiles.columns, fill_value=0)
+    return sizes[sizes < min(TINY, sizes.mean() / 4)]
+
+
+def look_alikes(fit: Fit) -> list[tuple[str, str]]:
+    """The pairs of themes that have one shape, and whose genes don't lie apart.
+
+    All three measures are root mean squares of logs over epochs. The gap between the profiles is
+    small beside their swing about their own means, and less than twice the median gene's scatter
+    about the tighter theme. The second test spares themes that are close but plainly distinct.
+    """
+    labels, (counts, depth) = label_positions(fit), pooled(fit.data)
+    rates = fit.profiles.to_numpy().T
+    # A large ratio between two rates near zero says nothing, hence the floor.
+    logs = np.log(rates + 0.02 * rates.mean(axis=1, keepdims=True) + 1e-300)
+    own = labels >= 0
+    expected = depth[own] * fit.omega.to_numpy()[own, None] * rates[labels[own]]
+    misses = np.sqrt(np.nanmean(np.log((counts[own] + 0.5) / (expected + 0.5)) ** 2, axis=1))
+    scatter, names = pd.Series(misses).groupby(labels[own]).median(), fit.profiles.columns
+    return [
+        (names[a], names[b])
+        for a, b in combinations(scatter.index, 2)
+        if np.sqrt(np.mean((logs[a] - logs[b]) ** 2))
+        < min(SAME_SHAPE * logs[[a, b]].std(axis=1).max(), 2 * scatter[[a, b]].min())
+    ]
+
+
+def likeness_notes(fit: Fit, chosen: bool = False) -> list[str]:
+    """Sentences on tiny and look-alike themes, with advice; none if there are no such themes.
+
+    Args:
+        chosen: whether held-out genes chose the number of themes.
+    """
+    tiny, nearest, notes = tiny_themes(fit), nearest_themes(fit.profiles), []
+    if len(tiny):
+        sizes = [f"{theme} ({plural(size, 'gene')})" for theme, size in tiny.items()]
+        notes.append(f"Tiny themes, whose shapes rest on very few genes: {_some(sizes)}.")
+    notes += duplicate_notes(nearest)
+    twins = nearest["nearest"][nearest["duplicate"]]
+    pairs = [f"{a} and {b}" for a, b in look_alikes(fit) if twins.get(a) != b and twins.get(b) != a]
+    if pairs:
+        notes.append(
+            f"Themes that look alike, with one shape and overlapping genes: {_some(pairs)}."
+        )
+    if notes and not chosen:
+        n_themes = len(nearest)
+        notes.append(
+            f"There may be fewer than {n_themes} shapes. Try fewer themes, or choose from a range "
+            f"with --themes {min(2, n_themes - 1)}-{n_themes} (`select_themes`)."
+        )
+    return notes
+
+
+def _some(items: list[str]) -> str:
+    rest = f"; and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
+    return "; ".join(items[:_MOST_NAMED]) + rest
