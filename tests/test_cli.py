@@ -6,6 +6,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +54,7 @@ def brief_report(monkeypatch):
         path.write_text(repr(fit))
 
     monkeypatch.setattr(pc, "report", report)
+    monkeypatch.setattr(pipeline, "write_overview", lambda *args: None)
     return given
 
 
@@ -173,7 +175,7 @@ def test_flags_reach_the_library_and_tables_match_the_fit(run, brief_report):
     assert table("labels")["label"].equals(fit.labels)
     assert table("dropped_genes")["reason"].equals(fit.data.dropped)
     assert all(note in ended.out for note in data.notes)
-    assert f"\nWarning: {fit.warnings[0]}\n" in ended.err
+    assert f"Warning: {fit.warnings[0]}" in ended.err.splitlines()
     reference = brief_report["comparison"].reference  # the same start, but not cut short
     assert (reference.method, reference.seed, reference.settings) == ("cavi", 3, {"n_starts": 1})
 
@@ -212,6 +214,62 @@ def test_gene_sets_of_other_genes_are_refused_before_fitting(run, no_fitting, tm
     ended = run(f"{QUICK} --gene-sets sets.gmt")
     assert ended.status == 2
     assert "No ids match" in ended.err
+
+
+def test_symbols_match_the_sets_and_reach_every_result(run, tmp_path):
+    names = pd.Series([f"Sym{n}" for n in range(60)], TABLE.index, name="gene_name")
+    pd.concat([names, TABLE], axis=1).to_csv("counts.tsv", sep="\t")
+    (tmp_path / "sets.gmt").write_text("\t".join(["half", "na", *names[:30].str.upper()]))
+    ended = run(f"{QUICK} --gene-sets sets.gmt")
+    assert ended.status == 0
+    assert "Matched 30 genes by name, ignoring letter case" in ended.out
+    labels = table("labels")
+    assert labels["gene_name"].tolist() == names[labels.index].tolist()
+    assert table("enrichment")["overlap"].to_dict() == labels["label"][:30].value_counts().to_dict()
+    figure = (tmp_path / "out/overview.svg").read_text()
+    assert ">Sym" in figure
+    assert ">gene_" not in figure
+    assert b"/FontFile2" in (tmp_path / "out/overview.pdf").read_bytes()  # TrueType, embedded
+
+
+def test_h5ad_holds_the_counts_the_sheet_and_the_results(run, brief_report, tmp_path):
+    counts = changed(0, ALL, 0)
+    counts.iloc[1], counts.iloc[2, 3] = 1, None
+    counts.to_csv("counts.tsv", sep="\t")
+    sheet = pd.read_csv("samples.tsv", sep="\t")
+    odd = {"ng/ul": np.arange(8) / 2, "remark": ["low", *[None] * 7], "size_factor": 7}
+    sheet.assign(**odd)[::-1].to_csv("samples.tsv", sep="\t", index=False)
+    (tmp_path / "sets.gmt").write_text("\t".join(["half", "na", *TABLE.index[:30]]))
+    ended = run(f"{QUICK} --h5ad --min-count 1 --gene-sets sets.gmt")
+    assert (ended.status, ended.err) == (0, "")
+    adata, fit = anndata.read_h5ad("out/results.h5ad"), pc.load("out/fit.nc")
+    adata = adata[TABLE.columns]
+    np.testing.assert_array_equal(adata.X, counts[1:].to_numpy(float).T)
+    assert adata.obs["strain"].tolist() == sheet["strain"].tolist()
+    assert adata.obs["ng_ul"].tolist() == odd["ng/ul"].tolist()
+    assert adata.obs["remark"].count() == 1
+    np.testing.assert_array_equal(adata.obs["size_factor"], fit.data.size_factors[TABLE.columns])
+    assert adata.var["themes"].to_dict() == fit.labels.to_dict()
+    np.testing.assert_array_equal(adata.varm["themes"], fit.memberships)
+    results = adata.uns["themes"]
+    np.testing.assert_array_equal(results["profiles"], fit.profiles)
+    assert results["dropped_genes"].index.tolist() == ["gene_1"]
+    assert np.allclose(results["enrichment"]["fdr"], table("enrichment")["fdr"], 1e-9, 0)
+    assert run(f"{QUICK} --force").status == 0
+    assert not os.path.exists("out/results.h5ad")
+
+
+def test_h5ad_without_anndata_is_refused_before_fitting(run, no_fitting, monkeypatch):
+    monkeypatch.setitem(sys.modules, "anndata", None)
+    ended = run(f"{QUICK} --h5ad")
+    assert ended.status == 2
+    assert "needs the package anndata" in ended.err
+
+
+def test_the_summary_cautions_against_too_many_themes(run, brief_report):
+    assert "Try fewer themes" not in run(QUICK).out
+    TABLE.iloc[[0, 1] * 30].set_axis(TABLE.index).to_csv("counts.tsv", sep="\t")
+    assert "Try fewer themes" in run(f"{QUICK} --themes 4 --force").out
 
 
 def test_exact_refuses_a_long_series_in_the_words_of_the_flags(run, no_fitting):
@@ -350,6 +408,7 @@ def test_formulas_stay_text(run, brief_report):
         (pipeline, "write_table", OSError(errno.ENOSPC, "No space left on device"), 1, True),
         (pc, "report", OSError(errno.ENOSPC, "No space left on device"), 1, True),
         (pc, "report", OSError(errno.EFBIG, "File too large"), 1, True),
+        (pipeline, "write_overview", OSError(errno.ENOSPC, "No space left on device"), 1, True),
         (pc, "check_predictive", OSError(errno.EDQUOT, "Disk quota exceeded"), 1, True),
     ],
 )

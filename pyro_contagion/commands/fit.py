@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from pathlib import Path
 
 from ..errors import InputError
@@ -13,9 +14,12 @@ from .flags import Plan, Source
 def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console) -> None:
     out, names = out.expanduser(), [*RESULTS, *plan.extra_files]
     outputs = {(out / name).resolve() for name in names}
-    for path in (*source.counts, source.samples, plan.gene_sets, Path(source.size_factors)):
+    others = source.samples, source.offsets, source.gene_names, plan.gene_sets
+    for path in (*source.counts, *others, Path(source.size_factors)):
         if path is not None and path.expanduser().resolve() in outputs:
             raise InputError(f"The results would replace the input {path}. Choose another --out.")
+    if plan.h5ad and find_spec("anndata") is None:
+        raise InputError("--h5ad needs the package anndata. Install it: pip install anndata")
     if plan.workers and len(plan.candidates) == 1 and not plan.stability:
         console.warn(
             "--jobs and --scheduler have no effect without a --themes range or --stability."

@@ -22,6 +22,8 @@ from ..inference.result import Fit
 from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
 from ..output.folder import Folder
+from ..output.h5ad import write_h5ad
+from ..output.overview import write_overview
 from ..output.saved import package_versions, save
 from ..output.tables import fit_tables, write_table
 from .console import FAILED, Console, explain
@@ -30,12 +32,15 @@ from .summary import summarize, verdicts
 
 CHECKPOINTS = "checkpoints"
 
+_TABLES = ("selection", "enrichment", "stability")
 _STEPS = {
     "comparison": "The comparison with CAVI",
     "predictive": "The predictive check",
     "enrichment": "Enrichment",
     "stability": "The stability check",
     "report": "The report",
+    "overview": "The overview figure",
+    "h5ad": "The AnnData file",
 }
 
 
@@ -108,7 +113,9 @@ class Pipeline:
         if plan.gene_sets is not None:
             # Whether the file reads and its ids match doesn't depend on the themes.
             ones = pd.DataFrame(1.0, self.data.table.index, theme_names(1))
-            one_theme: Any = SimpleNamespace(memberships=ones, labels=label_genes(ones))
+            one_theme: Any = SimpleNamespace(
+                memberships=ones, labels=label_genes(ones), data=self.data
+            )
             pc.enrich(one_theme, plan.gene_sets)
 
     def _choose_themes(self) -> int:
@@ -149,12 +156,16 @@ class Pipeline:
                 "stability",
                 lambda: pc.stability(fit, seed=plan.seed, progress=self.progress, **plan.workers),
             )
-        for name in plan.extra_files:
-            if (result := found.get(name.removesuffix(".tsv"))) is not None:
-                write_table(result.table, self.folder.new(name))
+        tables = {name: found[name].table for name in _TABLES if name in found}
+        for name, table in tables.items():
+            write_table(table, self.folder.new(f"{name}.tsv"))
         self.console.say("Writing the report.")
         report = self.folder.new("report.html")
         self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
+        figures = [self.folder.new(f"overview.{kind}") for kind in ("pdf", "svg")]
+        self._write("overview", lambda: write_overview(fit, found.get("enrichment"), figures))
+        if plan.h5ad:
+            self._write("h5ad", lambda: write_h5ad(fit, tables, self.folder.new("results.h5ad")))
 
     def _write(self, name: str, work: Callable[[], Any]) -> None:
         """A step that writes files. If the disk fails it, the earlier results must stay."""

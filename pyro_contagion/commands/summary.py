@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ..analysis.likeness import likeness_notes
 from ..inference.options import MAX_EXACT_EPOCHS
 from ..inference.result import Fit
 
@@ -38,8 +39,14 @@ def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
             f"{enriched} of {fit.model.n_themes} themes are enriched for some gene set. "
             + enrichment.notes[0]
         )
+        lines += [f"  {note}" for note in enrichment.notes[1:]]
+    likeness = likeness_notes(fit, chosen="selection" in found)
     if stability := found.get("stability"):
-        lines += [stability.verdict, *(f"  {note}" for note in stability.notes)]
+        lines += [
+            stability.verdict,
+            *(f"  {note}" for note in stability.notes if note not in likeness),
+        ]
+    lines += likeness
     if caution := _overconfidence(fit):
         lines.append(caution)
     themes = repr(fit).replace(" NaN", "   -")  # an empty theme has no mean membership

@@ -30,9 +30,11 @@ RESULTS = (
     "dropped_genes.tsv",
     "fit.nc",
     "report.html",
+    "overview.pdf",
+    "overview.svg",
 )
 # No file of any other name is ever moved or deleted, whatever a manifest says.
-_OURS = (*RESULTS, "selection.tsv", "enrichment.tsv", "stability.tsv", MANIFEST)
+_OURS = (*RESULTS, "selection.tsv", "enrichment.tsv", "stability.tsv", "results.h5ad", MANIFEST)
 
 
 class Folder:
