@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .checks.export import to_arviz as to_arviz
     from .checks.predictive import check_predictive as check_predictive
     from .checks.validation import cross_validate as cross_validate
+    from .data.cautions import InputWarning as InputWarning
     from .data.counts import Counts as Counts
     from .data.moments import describe as describe
     from .data.read import read_counts as read_counts
@@ -44,6 +45,7 @@ _HOMES = {
     "Fit": "inference.result",
     "FitWarning": "errors",
     "InputError": "errors",
+    "InputWarning": "data.cautions",
     "MixedMembership": "models.model",
     "check_predictive": "checks.predictive",
     "compare": "checks.comparison",

@@ -52,6 +52,18 @@ Epoch = Annotated[
         "to combine columns.",
     ),
 ]
+EpochOrder = Annotated[
+    list[str] | None,
+    _option(
+        "--epoch-order",
+        "A,B,...",
+        "The epochs' labels from first to last, where they don't show their order.",
+    ),
+]
+Drop = Annotated[list[str] | None, _option("--drop", "A,B,...", "Libraries to leave out.")]
+SkipAbsent = Annotated[
+    bool, Option("--skip-absent", help="Skip the sheet's libraries that the counts lack.")
+]
 MinCount = Annotated[
     int, _option("--min-count", "N", "Keep genes with at least this count in some library.")
 ]
@@ -91,6 +103,9 @@ Offsets = Annotated[
 ]
 GeneNames = Annotated[
     Path | None, _option("--gene-names", "FILE", "A table of gene ids and their symbols.")
+]
+Layer = Annotated[
+    str | None, _option("--layer", "NAME", "The counts of an .h5ad file: a layer, X or raw.")
 ]
 Out = Annotated[Path, _option("--out", "DIR", "The folder for the results.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results in --out.")]
@@ -139,6 +154,9 @@ def fit(
     out: Out,
     samples: Samples = None,
     epoch: Epoch = None,
+    epoch_order: EpochOrder = None,
+    drop: Drop = None,
+    skip_absent: SkipAbsent = False,
     min_count: MinCount = 20,
     emission: Annotated[
         str, _option("--emission", "NAME", "nb (the DiNB model) or poisson (DiP).")
@@ -207,6 +225,7 @@ def fit(
     encoding: Encoding = None,
     offsets: Offsets = None,
     gene_names: GeneNames = None,
+    layer: Layer = None,
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
@@ -228,6 +247,9 @@ def describe(
     counts: Files,
     samples: Samples = None,
     epoch: Epoch = None,
+    epoch_order: EpochOrder = None,
+    drop: Drop = None,
+    skip_absent: SkipAbsent = False,
     min_count: MinCount = 20,
     size_factors: SizeFactors = "median-ratio",
     sum_duplicates: SumDuplicates = False,
@@ -239,8 +261,9 @@ def describe(
     encoding: Encoding = None,
     offsets: Offsets = None,
     gene_names: GeneNames = None,
+    layer: Layer = None,
 ) -> None:
-    """Show the counts' moments, and advise on the emission."""
+    """Look at the libraries and the moments, and advise on the emission."""
     flags = dict(locals())
     with guarded():
         from .commands.describe import run_describe

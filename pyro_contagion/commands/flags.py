@@ -21,6 +21,9 @@ class Source:
     counts: Sequence[Path]
     samples: Path | None
     epoch: Sequence[str] | None
+    epoch_order: Sequence[str] | None
+    drop: Sequence[str] | None
+    skip_absent: bool
     min_count: int
     size_factors: str
     sum_duplicates: bool
@@ -32,6 +35,7 @@ class Source:
     encoding: str | None
     offsets: Path | None
     gene_names: Path | None
+    layer: str | None
 
     def __post_init__(self) -> None:
         check_integer("--min-count", self.min_count, 0)

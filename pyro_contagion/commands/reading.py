@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 
+from ..data.cautions import InputWarning
 from ..data.counts import Counts
+from ..data.libraries import examine_libraries
 from ..data.read import read_counts
 from ..data.wording import plural
 from ..errors import InputError, suggest
@@ -18,22 +21,31 @@ def read_source(source: Source, console: Console) -> Counts:
     """Read and filter the counts, and say what was done to them."""
     options = asdict(source)
     paths, min_count = options.pop("counts"), options.pop("min_count")
-    options["epoch"] = source.epoch or None
+    for repeatable in ("epoch", "epoch_order", "drop"):
+        options[repeatable] = options[repeatable] or None
     options["size_factors"] = _size_factors(source.size_factors)
-    whole = read_counts(paths, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        whole = read_counts(paths, **options)
+    doubts = dict.fromkeys(str(warning.message) for warning in caught)
     n_genes, n_libraries = whole.table.shape
     console.say(
         f"Read {plural(n_genes, 'gene')} in {plural(n_libraries, 'library')} at "
         f"{plural(len(whole.timeline), 'epoch')}."
     )
     for note in whole.notes:
-        console.say(f"  {note}")
+        if note not in doubts:
+            console.say(f"  {note}")
+    for doubt in doubts:
+        console.warn(doubt)
     data = whole.filter(min_count)
     if len(data.table) < n_genes:
         console.say(
             f"Kept {plural(len(data.table), 'gene')} with a count of at least {min_count} in some "
             "library (--min-count)."
         )
+    for warning in examine_libraries(data).warnings:
+        console.warn(warning)
     return data
 
 

@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, suggest
+from .cautions import caution
 from .epochs import arrange_epochs
 from .gene_names import resolve_gene_names, symbols_in
+from .layers import anndata_counts
 from .offsets import resolve_offsets
+from .raw_values import sign_of_rounded_tpm
 from .size_factors import resolve_size_factors
 from .tables import as_frame, by_library, checked_table, is_anndata
 from .wording import plural
@@ -27,7 +30,8 @@ class Counts:
     ----------
     table
         Whole counts, with NaN where one is missing: a DataFrame or array of genes by libraries,
-        or an AnnData, whose rows are the libraries.
+        or an AnnData, whose rows are the libraries. If its `X` is not counts, a layer or `.raw`
+        that holds them is used.
     epochs
         Each library's epoch: a list in column order, a Series or mapping by library name, an
         ordered Categorical, or a DataFrame whose columns are combined. Also the name of one or
@@ -88,31 +92,49 @@ class Counts:
         offsets: Any = None,
         gene_names: Any = None,
     ) -> None:
-        self._build(table, epochs, size_factors, samples, offsets, gene_names)
+        doubt = self._build(table, epochs, size_factors, samples, offsets, gene_names)
         check_libraries(self)
+        # Plain words are in the order that the caller chose; times among them may mislead.
+        if doubt and self.timeline["time"].notna().any():
+            order = f"The epochs are {listing(self.timeline.index, 30)}"
+            self.notes += (caution(f"{doubt} {order}; an ordered Categorical sets another order."),)
+        if reason := sign_of_rounded_tpm(self.table.to_numpy()):
+            self.notes += (caution(f"The values may not be counts: {reason}."),)
 
     def _build(
-        self, table: Any, epochs: Any, size_factors: Any, samples: Any, offsets: Any, names: Any
-    ) -> None:
-        self.table = checked_table(as_frame(table))
+        self,
+        table: Any,
+        epochs: Any,
+        size_factors: Any,
+        samples: Any,
+        offsets: Any,
+        names: Any,
+        unit: str | None = None,
+    ) -> str:
+        """Set every attribute, and return any doubt about the order of the epochs."""
+        notes: list[str] = []
         if is_anndata(table):
             samples = table.obs if samples is None else samples
-            names = symbols_in(table.var) if names is None else names
+            table, var, notes = anndata_counts(table)
+            names = symbols_in(var) if names is None else names
+        self.table = checked_table(as_frame(table))
         libraries = self.table.columns
         sheet = _checked_sheet(samples, libraries)
         self.samples = sheet.reindex(libraries)
         if samples is not None:
             epochs = _from_sheet(sheet, epochs)
-        self.epochs, self.timeline, self.time_unit = arrange_epochs(epochs, libraries)
+        design = arrange_epochs(epochs, libraries, unit)
+        self.epochs, self.timeline, self.time_unit = design[:3]
         self.offsets = resolve_offsets(offsets, self.table)
         self.gene_names = resolve_gene_names(names, self.table.index)
-        self.size_factors, notes = resolve_size_factors(self.table, size_factors, self.offsets)
+        self.size_factors, sizing = resolve_size_factors(self.table, size_factors, self.offsets)
         self.size_factors_estimated = isinstance(size_factors, str)
         self.dropped = reasons([], [])
-        self.notes = tuple(notes)
+        self.notes = (*notes, *sizing, *design.notes)
         # A list, and not a look at the table, because a subset of genes may well be all zero.
         empty = self.table.columns[~(self.table.to_numpy() > 0).any(axis=0)]
         self._empty_libraries = empty.tolist() if self.size_factors_estimated else []
+        return design.doubt
 
     def take(self, rows: Any) -> Counts:
         """Keep the genes at these positions, which may repeat, with the same size factors."""
@@ -182,15 +204,15 @@ def check_libraries(data: Counts) -> None:
         raise InputError(
             f"No counts in {plural(len(data._empty_libraries), 'library')}: "
             f"{listing(data._empty_libraries)}. An empty library has no size factor; "
-            "leave it out of the table or the sample sheet, or give size_factors."
+            "leave it out (--drop), or give size_factors."
         )
 
 
-def draft_counts(*arguments: Any) -> tuple[Counts, list[Any]]:
-    """Like `Counts(*arguments)`, but return the empty libraries instead of refusing them."""
+def draft_counts(*arguments: Any) -> tuple[Counts, list[Any], str]:
+    """Like `Counts(*arguments)`, but return its empty libraries and any doubt about its order."""
     data = Counts.__new__(Counts)
-    data._build(*arguments)
-    return data, data._empty_libraries
+    doubt = data._build(*arguments)
+    return data, data._empty_libraries, doubt
 
 
 def restore_counts(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -10,15 +11,26 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from .tables import by_library
-from .times import is_time_column, parse_times, unit_of_column
+from .time_units import SECONDS, hints_at_time, is_time_column, plain, unit_of_column
+from .times import Times, parse_times
+from .wording import as_text
+
+# What spreadsheets leave where a formula failed, in any language.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d_][\w/. ]*[!?]|#(n/a|nv|n/d|n/b|#+)|err:\d+")
+_PLACEHOLDER = re.compile(r"[-?.]+|n[./ ]?[ad]\.?|nan|null|unknown|missing|tbd|[-+]?inf")
 
 
 class Design(NamedTuple):
-    """Each library's epoch, the epochs in order with their times and conditions, and the unit."""
+    """Each library's epoch, the epochs in order with their times and conditions, and the unit.
+
+    `doubt` says why the order may not be that of time, and is empty if it is.
+    """
 
     epochs: pd.Series
     timeline: pd.DataFrame
     time_unit: str | None
+    notes: list[str]
+    doubt: str
 
 
 class _Factor(NamedTuple):
@@ -28,17 +40,29 @@ class _Factor(NamedTuple):
     levels: list[Any]
     times: list[float]
     unit: str | None
+    notes: list[str]
+    doubt: str
 
 
-def arrange_epochs(epochs: Any, libraries: pd.Index) -> Design:
-    """Work out the design from one label, or one row of labels, a library."""
+def arrange_epochs(epochs: Any, libraries: pd.Index, unit: str | None = None) -> Design:
+    """Work out the design from one label, or one row of labels, a library.
+
+    `unit` is that of the times that name none.
+    """
     if epochs is None:
         return _one_epoch_each(libraries)
     columns = pd.DataFrame(by_library(epochs, libraries, "epochs"))
     if columns.shape[1] == 0:
         raise InputError("epochs has no columns.")
-    factors = [_factor(column) for _, column in columns.items()]
-    clock = 0 if len(factors) == 1 else _time_column(columns)
+    for _, column in columns.items():
+        _check_labels(column)
+    clock = time_column(columns)
+    # Without a column of times, the last one is taken to give the order within a condition.
+    course = columns.shape[1] - 1 if clock is None else clock
+    factors = [
+        _course(column, unit) if i == course else _condition(column)
+        for i, (_, column) in enumerate(columns.items())
+    ]
     others = [i for i in range(len(factors)) if i != clock]
     priority = others if clock is None else [*others, clock]
     keys = np.column_stack([factors[i].codes for i in priority])
@@ -46,7 +70,7 @@ def arrange_epochs(epochs: Any, libraries: pd.Index) -> Design:
 
     def names(chosen: Any) -> list[str]:
         return [
-            "_".join(_text(factors[i].levels[factors[i].codes[row]]) for i in chosen)
+            "_".join(as_text(factors[i].levels[factors[i].codes[row]]) for i in chosen)
             for row in firsts
         ]
 
@@ -60,72 +84,139 @@ def arrange_epochs(epochs: Any, libraries: pd.Index) -> Design:
             f"Different epochs combine to the same label, {order[order.duplicated()][0]!r}. "
             "Rename one of their values."
         )
-    conditions = names(others)
+    conditions, timed = names(others), factors[course]
     timeline = pd.DataFrame(
-        {"time": np.nan, "condition": conditions if len(set(conditions)) > 1 else ""}, index=order
+        {
+            "time": np.take(timed.times, timed.codes[firsts]),
+            "condition": conditions if len(set(conditions)) > 1 else "",
+        },
+        index=order,
     )
-    unit = None
-    if clock is not None:
-        timeline["time"] = np.take(factors[clock].times, factors[clock].codes[firsts])
-        unit = factors[clock].unit
     labels = pd.Series(order[epoch_of.ravel()], index=columns.index, name="epoch")
-    return Design(labels.reindex(libraries), timeline, unit)
+    return Design(labels.reindex(libraries), timeline, timed.unit, timed.notes, timed.doubt)
 
 
-def _one_epoch_each(libraries: pd.Index) -> Design:
-    times = None if isinstance(libraries, pd.RangeIndex) else parse_times(libraries.tolist())
-    # Names such as 0h, 2h are times; names such as S1, S2 only number the libraries.
-    if times and ((times.prefixed and not times.unit) or (np.diff(times.values) <= 0).any()):
-        times = None
-    timeline = pd.DataFrame(
-        {"time": times.values if times else np.nan, "condition": ""},
-        index=libraries.rename("epoch"),
-    )
-    epochs = pd.Series(libraries, index=libraries, name="epoch")
-    return Design(epochs, timeline, times.unit if times else None)
-
-
-def _factor(column: pd.Series) -> _Factor:
-    labels = column.tolist()
-    unusable = [
-        library
-        for library, label in zip(column.index, labels, strict=True)
-        if not isinstance(label, Hashable) or pd.isna(label) or label in ("", np.inf, -np.inf)
-    ]
-    if unusable:
-        what = column.name if isinstance(column.name, str) else "epoch"
-        raise InputError(f"No {what} is given for {listing(unusable)}. Every library needs one.")
-
-    levels = list(dict.fromkeys(labels))
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    if ordered:
-        levels.sort(key=column.cat.categories.get_loc)
-    times = parse_times(levels)
-    if times is None or ordered:
-        position = {level: i for i, level in enumerate(levels)}
-        values = times.values if times else [np.nan] * len(levels)
-    else:
-        # Spellings of one time, such as 2h and 120min, are one level.
-        distinct, firsts, rank = np.unique(times.values, return_index=True, return_inverse=True)
-        position = dict(zip(levels, rank.tolist(), strict=True))
-        levels, values = [levels[i] for i in firsts], distinct.tolist()
-    unit = (times.unit or unit_of_column(column.name)) if times else None
-    return _Factor(np.array([position[label] for label in labels]), levels, values, unit)
-
-
-def _time_column(columns: pd.DataFrame) -> int | None:
-    """The column that holds time: known by its name, or else by its values."""
-    for i, name in enumerate(columns):
-        if is_time_column(name):
-            return i
-    parsed = [parse_times(column.tolist()) for _, column in columns.items()]
+def time_column(columns: pd.DataFrame) -> int | None:
+    """The column that holds time: the only one, or known by its name, or else by its values."""
+    if columns.shape[1] == 1:
+        return 0
+    for is_named in (is_time_column, hints_at_time):
+        if named := [i for i, name in enumerate(columns) if is_named(name)]:
+            return min(named, key=lambda i: not plain(columns.columns[i]).startswith("time"))
+    parsed = [parse_times(column.dropna().unique().tolist()) for _, column in columns.items()]
     ranked = [
-        (times.unit is None, times.prefixed, -len(set(times.values)), i)
+        (not times.ordered, times.unit not in SECONDS, times.prefixed, -len(times.keys), i)
         for i, times in enumerate(parsed)
-        if times
+        if any(times.keys)
     ]
     return min(ranked)[-1] if ranked else None
 
 
-def _text(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+def _one_epoch_each(libraries: pd.Index) -> Design:
+    times = parse_times([] if isinstance(libraries, pd.RangeIndex) else libraries.tolist())
+    # Names such as 0h, 2h are times; names such as S1, S2 only number the libraries.
+    timed = bool(times.keys) and times.ordered and not times.prefixed
+    rising = timed and all(a < b for a, b in zip(times.keys, times.keys[1:], strict=False))
+    timeline = pd.DataFrame(
+        {"time": times.values if rising else np.nan, "condition": ""},
+        index=libraries.rename("epoch"),
+    )
+    epochs = pd.Series(libraries, index=libraries, name="epoch")
+    if rising:
+        return Design(epochs, timeline, times.unit, times.notes, "")
+    doubt = "The libraries are named like times, but their columns are not in order of time."
+    return Design(epochs, timeline, None, [], doubt if timed and times.unit in SECONDS else "")
+
+
+def _check_labels(column: pd.Series) -> None:
+    unusable = [
+        library
+        for library, label in column.items()
+        if not isinstance(label, Hashable) or pd.isna(label) or label in ("", np.inf, -np.inf)
+    ]
+    if unusable:
+        raise InputError(
+            f"No {_what(column)} is given for {listing(unusable)}. Every library needs one."
+        )
+    _refuse(column, _ERROR, "a spreadsheet's error")
+
+
+def _refuse(column: pd.Series, pattern: re.Pattern[str], what: str) -> None:
+    bad = column[[pattern.fullmatch(plain(label)) is not None for label in column]]
+    if len(bad):
+        raise InputError(
+            f"The {_what(column)} of {listing(bad.index)} is {bad.iloc[0]!r}, which is {what}. "
+            "Every library needs a real one."
+        )
+
+
+def _what(column: pd.Series) -> str:
+    return column.name if isinstance(column.name, str) else "epoch"
+
+
+def _levels(column: pd.Series) -> tuple[list[Any], bool]:
+    """The distinct labels, and whether the caller has fixed their order."""
+    levels = list(dict.fromkeys(column.tolist()))
+    if fixed := isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered):
+        levels.sort(key=column.cat.categories.get_loc)
+    return levels, fixed
+
+
+def _condition(column: pd.Series) -> _Factor:
+    """Numbered conditions go by number, and others as they appear. None are merged."""
+    levels, fixed = _levels(column)
+    values = parse_times(levels).values
+    if not fixed and not np.isnan(values).any():
+        levels = [levels[i] for i in np.argsort(values, kind="stable")]
+    codes = np.array([levels.index(label) for label in column.tolist()])
+    return _Factor(codes, levels, [], None, [], "")
+
+
+def _course(column: pd.Series, unit: str | None) -> _Factor:
+    """The column of times. Spellings of one time, such as 2h and 120min, are one level."""
+    labels, fixed = _levels(column)
+    times = parse_times(labels, unit or unit_of_column(column.name))
+    if any(times.keys):
+        _refuse(column, _PLACEHOLDER, "not a time")
+    groups = [[i] for i in range(len(labels))] if fixed else _in_order(times.keys)
+    values = [times.values[group[0]] for group in groups]
+    notes = [
+        f"{listing(labels[i] for i in group)} are the same time, and make one epoch."
+        for group in groups
+        if len(group) > 1
+    ]
+    if not fixed or _in_order(times.keys) == groups:
+        notes += times.notes
+    position = {labels[i]: t for t, group in enumerate(groups) for i in group}
+    return _Factor(
+        np.array([position[label] for label in column.tolist()]),
+        [labels[group[0]] for group in groups],
+        values,
+        None if np.isnan(values).all() else times.unit,
+        notes,
+        "" if fixed or len(groups) == 1 else _doubt(labels, times),
+    )
+
+
+def _in_order(keys: list[Any]) -> list[list[int]]:
+    """The labels of each epoch. Those without a place stay put if they can, or else go last."""
+    groups: dict[Any, list[int]] = {}
+    for i, key in enumerate(keys):
+        groups.setdefault(i if key is None else key, []).append(i)
+    placed = [key for key in groups if isinstance(key, tuple)]
+    if placed == sorted(placed):
+        return list(groups.values())
+    loose = [key for key in groups if isinstance(key, int)]
+    leading = [i for i in loose if i < groups[placed[0]][0]]
+    return [groups[key] for key in (*leading, *sorted(placed), *loose[len(leading) :])]
+
+
+def _doubt(labels: list[Any], times: Times) -> str:
+    if not any(times.keys):
+        return f"The labels {listing(labels)} don't show the epochs' order in time."
+    if not times.ordered:
+        unknown = [label for label, key in zip(labels, times.keys, strict=True) if key is None]
+        return f"It is unknown where {listing(unknown)} should go among the other times."
+    if times.clock and times.keys != sorted(times.keys):
+        return "The times may be times of day, and then the order may be wrong past midnight."
+    return ""

@@ -76,5 +76,5 @@ def _look_up(symbols: pd.Series, ids: pd.Index, wanted: pd.Index) -> np.ndarray:
 
 def _cleaned(symbols: pd.Series) -> pd.Series:
     words = [name.decode() if isinstance(name, bytes) else str(name).strip() for name in symbols]
-    text = pd.Series(words, symbols.index, object)
+    text = pd.Series(words, symbols.index, object, symbols.name)
     return text.mask(symbols.isna().to_numpy() | text.isin(_NO_NAME).to_numpy())

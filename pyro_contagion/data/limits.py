@@ -26,6 +26,14 @@ def check_shape(n_genes: int, n_libraries: int) -> None:
         )
 
 
+def check_cells(rows: int, columns: int) -> None:
+    """Refuse a file with too many cells, whatever they hold."""
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{rows:,} rows by {columns:,} columns are over the limit of {MAX_CELLS:,} cells."
+        )
+
+
 def check_bytes(size: int) -> None:
     """Refuse a file that is too large once decompressed."""
     if size > MAX_BYTES:

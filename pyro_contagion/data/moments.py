@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError
 from .counts import Counts
+from .libraries import Libraries, examine_libraries
 from .panel import Panel
 
 #: The paper's σ column sums to this.
@@ -33,12 +34,15 @@ class Description:
             without replicates.
         emission: the advised emission, "poisson" or "nb".
         advice: the reason for it.
+        libraries: each library's depth, agreement with its replicates and principal components,
+            with warnings and suggested covariates.
     """
 
     table: pd.DataFrame
     replicate_dispersion: float | None
     emission: str
     advice: str
+    libraries: Libraries
 
     def _formatted(self) -> pd.DataFrame:
         shown = self.table[["mean", "variance", "sqrt_ratio"]].map("{:,.2f}".format)
@@ -47,16 +51,26 @@ class Description:
             shown[name] = [f"{value:.3f} +/- {error:.3f}" for value, error in pairs]
         return shown.rename(columns={"sqrt_ratio": "sqrt(var/mean)"}).reset_index()
 
-    def __repr__(self) -> str:
+    def moments(self) -> str:
+        """The table of moments and the advice, as text."""
         return f"{self._formatted().to_string(index=False)}\n{self.advice}"
 
+    def __repr__(self) -> str:
+        return f"{self.libraries!r}\n\n{self.moments()}"
+
     def _repr_html_(self) -> str:
-        table = self._formatted().to_html(index=False)
-        return f"<div>{table}<p>{html.escape(self.advice)}</p></div>"
+        libraries = self.libraries
+        remarks = [*libraries.warnings, *libraries.suggestions.values()]
+        parts = [
+            libraries.formatted().to_html(index=False),
+            *(f"<p>{html.escape(remark)}</p>" for remark in remarks),
+            self._formatted().to_html(index=False),
+        ]
+        return f"<div>{''.join(parts)}<p>{html.escape(self.advice)}</p></div>"
 
 
 def describe(data: Counts) -> Description:
-    """Estimate the paper's Table 1, and advise on Poisson against negative binomial.
+    """Estimate the paper's Table 1, advise on the emission, and look at each library.
 
     Genes without counts are left out. σ_t is the pooled rate, as in that table; the conditional
     flavor's σ_t is K times it. ξ_t holds the differences between themes as well as the noise
@@ -83,7 +97,8 @@ def describe(data: Counts) -> Description:
         columns |= _negative_binomial(y, depth * omega[counted])
     table = pd.DataFrame(columns, data.timeline.index.rename("epoch"))
     replicates = _between_replicates(y, depth)
-    return Description(table, replicates[0] if replicates else None, *_advise(table, replicates))
+    dispersion = replicates[0] if replicates else None
+    return Description(table, dispersion, *_advise(table, replicates), examine_libraries(data))
 
 
 def _negative_binomial(y: np.ndarray, exposure: np.ndarray) -> dict[str, np.ndarray]:

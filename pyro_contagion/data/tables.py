@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, listing, suggest
 from . import limits
+from .raw_values import sign_of_normalising
 
 
 def is_anndata(table: Any) -> bool:
@@ -19,19 +20,13 @@ def is_anndata(table: Any) -> bool:
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """Label a DataFrame, array, sparse matrix or AnnData as genes by libraries, unchecked."""
+    """Label a DataFrame, array or sparse matrix as genes by libraries, unchecked."""
     if isinstance(table, str | os.PathLike):
         raise InputError(f"Counts takes a table. To read {str(table)!r}, use read_counts.")
     if len(getattr(table, "shape", ())) == 2:
-        limits.check_shape(*(table.shape[::-1] if is_anndata(table) else table.shape))
+        limits.check_shape(*table.shape)
     if isinstance(table, pd.DataFrame):
         return table
-    if is_anndata(table):
-        if table.X is None:
-            raise InputError("The AnnData has no X to take counts from.")
-        matrix = table.X.to_memory() if hasattr(table.X, "to_memory") else table.X
-        values = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
-        return pd.DataFrame(values.T, index=table.var_names, columns=table.obs_names)
     if hasattr(table, "toarray"):
         table = table.toarray()
     try:
@@ -52,6 +47,13 @@ def checked_table(frame: pd.DataFrame) -> pd.DataFrame:
     limits.check_shape(*frame.shape)
     genes = _checked_labels(frame.index, "gene", "genes")
     libraries = _checked_labels(frame.columns, "library", "libraries")
+    if all(dtype.kind == "f" for dtype in frame.dtypes):
+        floats = frame.to_numpy(float, na_value=np.nan)
+        if not np.isinf(floats).any() and (reason := sign_of_normalising(floats)):
+            raise InputError(
+                f"The values are not counts: {reason}. The models need the raw counts. Only "
+                "estimated counts, such as tximport's, should be rounded."
+            )
     values = np.empty(frame.shape, np.int64, order="F")
     for j, (_, column) in enumerate(frame.items()):
         counts = _checked_column(column)

@@ -16,3 +16,8 @@ def plural(number: int, noun: str) -> str:
     if number != 1:
         noun = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
     return f"{number:,} {noun}"
+
+
+def as_text(label: object) -> str:
+    """A label as it is written within a longer one: 4.0 is "4"."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)

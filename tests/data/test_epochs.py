@@ -22,7 +22,7 @@ def arranged(epochs, libraries="abc"):
         (["day 3", "day -1", "day 10"], ["day -1", "day 3", "day 10"], [-1, 3, 10], "d"),
         (["T-10", "T-1", "T-2"], ["T-1", "T-2", "T-10"], [1, 2, 10], None),
         (["E12.5", "P0", "adult"], ["E12.5", "P0", "adult"], [NAN] * 3, None),
-        (["E18", "P0", "E12"], ["E18", "P0", "E12"], [NAN] * 3, None),
+        (["E18", "P0", "E12"], ["E12", "E18", "P0"], [NAN] * 3, None),
         (pd.Categorical([1, 2, 3], [9, 3, 1, 2], ordered=True), [3, 1, 2], [3, 1, 2], None),
         ({"c": "x", "a": "y", "b": "x", "other": "z"}, ["x", "y"], [NAN] * 2, None),
         (None, ["a", "b", "c"], [NAN] * 3, None),

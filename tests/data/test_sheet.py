@@ -92,3 +92,106 @@ def test_empty_library_can_be_looked_at_but_not_used(read):
 def test_sheet_that_does_not_match(read, sheet, epoch, message):
     with pytest.raises(InputError, match=message):
         read(TABLE, sheet, epoch=epoch)
+
+
+GEO = """!Series_title\t"A course, with commas"
+
+!Sample_title\t"b_2"\t"a_1"\t"b_1"
+!Sample_geo_accession\t"GSM1003"\t"GSM1001"\t"GSM1002"
+!Sample_characteristics_ch1\t"age: 8 weeks"\t"time point: 10 h"\t"age: 8 weeks"
+!Sample_characteristics_ch1\t"time point: 30 min"\t""\t"time point: 2 h"
+!series_matrix_table_begin
+"ID_REF"\t"GSM1003"\t"GSM1001"\t"GSM1002"
+!series_matrix_table_end
+"""
+
+
+@pytest.mark.parametrize(
+    "sheet",
+    [
+        "sample,lane,time\nb_2,1,0\nb_2,2,0\na_1,1,10\nb_1,1,2\na_1,2,10\n",
+        ",b_2,a_1,b_1\nline,x,y,x\nHours,0,10,2\n",
+        "b_2\ta_1\tb_1\ntime\t0h\t10h\t2h\n",
+        "Design\n\nsample,b_2,a_1,b_1\ntime,mock,10h,2h\n",
+        "time,0,10,2\nsample,b_2,a_1,b_1\n",
+        GEO,
+    ],
+)
+def test_other_shapes_of_sheet(read, sheet):
+    data = read(TABLE, sheet)
+    assert data.epochs.map(data.timeline["time"]).sort_values().index.tolist() == [
+        "b_2",
+        "b_1",
+        "a_1",
+    ]
+
+
+def test_lanes_keep_what_differs(read):
+    sheet = "sample,lane,time,run\na_1,L1,0,x\na_1,L2,0,x\nb_1,L1,2,y\n"
+    assert read(TABLE, sheet).samples["lane"].tolist() == ["L1+L2", "L1"]
+
+
+def test_sideways_sheet_is_known_by_its_libraries(write):
+    sheet = pd.DataFrame({"a_1": ["4h"], "b_1": ["2h"]}, index=["when"])
+    assert read_counts(write(TABLE), sheet, "when").epochs.to_dict() == {"a_1": "4h", "b_1": "2h"}
+
+
+def test_series_matrix_matches_by_accession_and_is_no_count_table(read, write):
+    files = [write(f"g\t{i}\nh\t5\n", f"GSM100{i}_liver.txt") for i in (1, 2, 3)]
+    data = read_counts(files, write(GEO, "series.txt"))
+    assert data.epochs.to_dict() == {"GSM1001": "10 h", "GSM1002": "2 h", "GSM1003": "30 min"}
+    with pytest.raises(InputError, match=r"GEO series matrix.*--samples"):
+        read(GEO)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "aln/77_X_{}_R1_trimmed.BAM",
+        "star/{}Aligned.toTranscriptome.out.bam",
+        "runs/{}/accepted_hits.bam",
+        "X.data.{}.markdup.bam",
+        "{}_S5_L001",
+    ],
+)
+def test_names_inside_longer_ones(read, pattern):
+    names = ["k1", "k10", "k1-b"]
+    table = f"gene,{','.join(map(pattern.format, names))}\ng,1,2,3\n"
+    data = read(table, "sample,time\nk1-b,0\nk10,1\nk1,2\n")
+    assert data.table.loc["g"].to_dict() == {"k1": 1, "k10": 2, "k1-b": 3}
+
+
+@pytest.mark.parametrize(
+    "header", ["x/a_L1.bam,x/a_L2.bam,x/b_L1.bam", "a_input,c,b", "x/a_b.bam,c,d"]
+)
+def test_a_name_that_is_in_doubt_matches_nothing(read, header):
+    with pytest.raises(InputError, match="lack: 'a'"):
+        read(f"gene,{header}\ng,1,2,3\n", "sample,time\na,0\nb,1\n")
+
+
+def test_sheet_with_more_libraries_than_the_counts(read):
+    sheet = SHEET + "c_1,,h\n"
+    with pytest.raises(InputError, match=r"use the 3 that match.*--skip-absent"):
+        read(TABLE, sheet)
+    assert read(TABLE, sheet, skip_absent=True).equals(read(TABLE, SHEET))
+
+
+def test_dropped_libraries_leave_before_the_size_factors(read):
+    whole = SHEET + "a_2,#REF!,h\nlost,1,h\n"
+    for drop in ["a_2", "lost"], "a_2,lost":
+        assert read(TABLE, whole, drop=drop).equals(read(TABLE, SHEET))
+    assert read(TABLE, drop="a_1").table.columns.tolist() == ["a_2", "b_1", "b_2"]
+    with pytest.raises(InputError, match=r"no library 'a_11' to drop. Did you mean 'a_1'"):
+        read(TABLE, drop="a_11")
+
+
+def test_names_the_column_that_was_tried_instead(read):
+    with pytest.raises(InputError, match=r"'sample' matches none.*'group' was tried instead"):
+        read(TABLE, "sample,time,group\nx,0,a_1\ny,0,a_1\nz,1,b_1\n")
+
+
+def test_a_measurement_that_ties_is_no_condition(read):
+    values = [9.5, 9.5, 9.7, 9.7, 8.1, 9.0]
+    table = pd.DataFrame(1, ["g"], list("abcdef")).to_csv()
+    sheet = pd.DataFrame({"sample": list("abcdef"), "time": 0, "yield": values})
+    assert "--epoch" not in " ".join(read(table, sheet.to_csv(index=False)).notes)

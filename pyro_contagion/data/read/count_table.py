@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,16 +12,28 @@ import pandas as pd
 from ...errors import InputError, listing
 from .. import limits
 from ..gene_names import symbols_in
-from ..times import is_time_column
+from ..time_units import is_time_column
 from ..wording import option, plural
 from . import names
 from .file_counts import Part
 from .files import Source
 from .grid import COMMENT_MARKS, Grid, read_grids
 from .layout import Layout, find_layout, holds_numbers, oriented
+from .long_table import read_long
 from .numerals import BLANK, NUMBER, TEXT
+from .sections import first_table, without_run_block
+from .series_matrix import is_series_matrix
 
 STRANDS = ("unstranded", "forward", "reverse")
+# STAR's three counts, as GDC and others head them.
+_STRAND_HEADINGS = re.compile(
+    r"unstranded,(strandedfirst,strandedsecond|(stranded)?(forward|fwd),(stranded)?rev(erse)?"
+    r"|firststrand,secondstrand|sense,antisense)"
+)
+# Beside one of these, every other column is a statistic of the same library.
+_TOOLS_COUNTS = ("expected_count", "NumReads", "est_counts")
+_CONTROLS = ("positive", "negative", "spikein", "ligation")  # NanoString's classes of probes
+_DESIGN_ROWS = ("time", "timepoint", "replicate", "batch", "lane")
 _SPARE_COLUMNS = 100  # annotation
 
 
@@ -40,16 +53,27 @@ def read_table(source: Source, dialect: Dialect, listed: frozenset[str]) -> Part
     grid = _choose_worksheet(read_grids(source, dialect.encoding, dialect.worksheet))
     if dialect.worksheet is not None and not grid.name:
         raise InputError(f"{option('worksheet', dialect.worksheet)} needs a workbook, not text.")
+    if is_series_matrix(grid) and not (grid.kinds[-2, 1:] == NUMBER).any():
+        raise InputError(
+            "This GEO series matrix describes the samples, and holds no counts. Pass it as "
+            f"{option('samples', 'FILE')}, with the series' supplementary counts."
+        )
     notes = grid.notes
+    grid = first_table(without_run_block(grid, listed, notes), notes)
+    if not dialect.transposed and (part := read_long(source.path, grid, dialect.decimal)):
+        if dialect.strand is not None:
+            raise InputError(f"{option('strand', dialect.strand)} doesn't apply to a long table.")
+        return part
     layout = oriented(find_layout(grid, listed, notes), grid, listed, dialect.transposed, notes)
     if len(layout.columns) > limits.MAX_LIBRARIES + _SPARE_COLUMNS:
         limits.check_shape(*layout.codes.shape)
     kinds = grid.numerals.kinds[layout.codes]
-    dropped, rows = _gene_rows(layout, kinds)
+    dropped, rows = _gene_rows(layout, grid, kinds)
     if not rows.any():
         raise InputError("The table has no genes.")
     columns = _library_columns(layout, kinds[rows], listed, notes)
-    columns = _choose_strand(layout, grid, columns, rows, dialect.strand, notes)
+    if is_star := _is_star(layout, columns, rows, dialect.strand):
+        columns = [_choose_strand(layout, grid, columns, rows, dialect.strand, notes)]
     _check_cells(layout, grid, kinds, rows, columns)
 
     values, number_notes = grid.numerals.values(layout.codes[:, columns][rows], dialect.decimal)
@@ -64,14 +88,16 @@ def read_table(source: Source, dialect: Dialect, listed: frozenset[str]) -> Part
         ids, values = ids[:-1], values[:-1]
     if dropped:
         notes.append(f"Set aside rows that are not genes: {listing(dropped, 8)}.")
-    headings = [layout.columns[j] for j in columns]
+    headings = [""] if is_star else [layout.columns[j] for j in columns]
     part = _named_part(source.path, ids, values, headings, notes, dropped)
+    part.of_transcripts = names.is_transcript_column(layout.corner)
     worded = np.flatnonzero(~holds_numbers(kinds[rows]))
     annotation = grid.words[layout.codes[:, worded][rows][: len(ids)]]
     symbols = symbols_in(pd.DataFrame(annotation, ids, [layout.columns[j] for j in worded]))
     # Beside ids that are symbols already, a "name" is a description.
     if symbols is not None and symbols.str.contains(" ").mean() < 0.5:
         part.symbols = symbols
+        notes.append(f"Kept the column {symbols.name!r} as the genes' names.")
     return part
 
 
@@ -83,11 +109,7 @@ def _named_part(
     notes: list[str],
     dropped: dict[str, str],
 ) -> Part:
-    declared = None
-    if all(map(names.is_normalised, headings)):
-        declared = "normalised"
-    elif all(map(names.is_count_column, headings)):
-        declared = "counts"
+    declared = names.declared_by(headings)
     anonymous = len(headings) == 1 and (not headings[0] or declared == "counts")
     libraries = [names.library_of_file(path)] if anonymous else headings
     table = pd.DataFrame(values, index=pd.Index(ids, dtype=object), columns=libraries)
@@ -114,16 +136,16 @@ def _choose_worksheet(grids: list[Grid]) -> Grid:
     return tables[0]
 
 
-def _gene_rows(layout: Layout, kinds: np.ndarray) -> tuple[dict[str, str], np.ndarray]:
+def _gene_rows(layout: Layout, grid: Grid, kinds: np.ndarray) -> tuple[dict[str, str], np.ndarray]:
     """The rows that are set aside, with reasons, and a mask of the others."""
     ids = layout.ids
     rows = np.array([not names.is_summary_row(name) for name in ids], bool)
     dropped = dict.fromkeys(ids[~rows], "summary row")
-    if len(ids) and ids[0].casefold() in ("time", "timepoint", "time point", "replicate"):
-        rows[0], dropped[ids[0]] = False, "describes the libraries"
+    for row, why in (_attribute_rows(layout, grid, kinds) | _control_rows(layout, grid)).items():
+        rows[row], dropped[ids[row]] = False, why
     valued = (kinds == NUMBER).any(axis=1)
     last = np.flatnonzero(valued).max(initial=0)
-    for row in np.flatnonzero(~valued & rows):
+    for row in np.flatnonzero(~valued & rows).tolist():
         # Any other row without numbers is a gene whose counts are missing, or a mistake.
         blank = (kinds[row] == BLANK).all()
         apart = row > last and layout.lines[row] - layout.lines[last] > row - last
@@ -132,6 +154,33 @@ def _gene_rows(layout: Layout, kinds: np.ndarray) -> tuple[dict[str, str], np.nd
             rows[row] = False
             dropped[ids[row] or f"(line {layout.lines[row]})"] = "text without counts"
     return dropped, rows
+
+
+def _attribute_rows(layout: Layout, grid: Grid, kinds: np.ndarray) -> dict[int, str]:
+    """The rows under the header that describe the libraries, such as "Time" or "Run Date"."""
+    numeric = holds_numbers(kinds)
+    found: dict[int, str] = {}
+    for row, name in enumerate(layout.ids):
+        cells = grid.words[layout.codes[row, numeric]]
+        worded = len(cells) > 1 and (kinds[row, numeric] == TEXT).all()
+        worded = worded and not any(map(names.is_failed_number, cells))
+        # It takes two signs, since the fly has a gene called "run".
+        signs = (names.describes_libraries(name), worded, " " in name)
+        if names.fold(name) not in _DESIGN_ROWS and sum(signs) + (signs[0] and bool(found)) < 2:
+            break
+        found[row] = "describes the libraries"
+    return found
+
+
+def _control_rows(layout: Layout, grid: Grid) -> dict[int, str]:
+    """NanoString's control probes, which a column of classes tells from the endogenous ones."""
+    for j, heading in enumerate(layout.columns):
+        if names.fold(heading) in ("class", "codeclass", "classname"):
+            classes = [names.fold(kind) for kind in grid.words[layout.codes[:, j]]]
+            if any(kind.startswith("endogenous") for kind in classes):
+                controls = ((row, kind) for row, kind in enumerate(classes) if kind in _CONTROLS)
+                return {row: f"not a gene: {kind} control" for row, kind in controls}
+    return {}
 
 
 def _library_columns(
@@ -148,6 +197,9 @@ def _library_columns(
     ]
     raw = [j for j in columns if wanted[j] or not names.is_normalised(headings[j])]
     columns = raw or columns
+    tools = [j for j in columns if headings[j] in _TOOLS_COUNTS]
+    if len(tools) == 1 and not any(wanted):
+        columns = tools
     kept = set(columns)
     aside = [name or f"column {j + 2}" for j, name in enumerate(headings) if j not in kept]
     if not columns:
@@ -164,6 +216,22 @@ def _library_columns(
     return columns
 
 
+def _is_star(layout: Layout, columns: list[int], rows: np.ndarray, strand: str | None) -> bool:
+    """STAR counts one library in three ways. Its own files have no header."""
+    if layout.has_header:
+        headings = ",".join(names.fold(layout.columns[j]) for j in columns)
+        found = _STRAND_HEADINGS.fullmatch(headings) is not None
+    else:
+        has_tallies = any(name.upper().startswith("N_") for name in layout.ids[~rows])
+        found = len(columns) == len(STRANDS) and bool(has_tallies or strand)
+    if strand is not None and not found:
+        raise InputError(
+            f"{option('strand', strand)} is for STAR's ReadsPerGene files and GDC's copies of "
+            "them, which have three columns of counts."
+        )
+    return found
+
+
 def _choose_strand(
     layout: Layout,
     grid: Grid,
@@ -171,23 +239,14 @@ def _choose_strand(
     rows: np.ndarray,
     strand: str | None,
     notes: list[str],
-) -> list[int]:
-    """STAR counts one library in three ways, without a header."""
-    has_tallies = any(name.upper().startswith("N_") for name in layout.ids[~rows])
-    if layout.has_header or len(columns) != len(STRANDS) or not (has_tallies or strand):
-        if strand is not None:
-            raise InputError(
-                f"{option('strand', strand)} is for STAR's ReadsPerGene files, which have three "
-                "columns of counts and no header."
-            )
-        return columns
+) -> int:
     if strand is None:
         strand = STRANDS[0]
         totals = np.nansum(grid.numerals.point[layout.codes[:, columns[1:]][rows]], axis=0)
         likely = STRANDS[1 + totals.argmax()]
         advice = "The reads look stranded" if totals.max() > 4 * totals.min() else "If stranded"
         notes.append(f"Read STAR's unstranded column. {advice}: pass {option('strand', likely)}.")
-    return [columns[STRANDS.index(strand)]]
+    return columns[STRANDS.index(strand)]
 
 
 def _check_cells(

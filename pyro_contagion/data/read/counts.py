@@ -13,16 +13,19 @@ import pandas as pd
 
 from ...errors import InputError, check_choice, listing
 from .. import limits
+from ..cautions import caution
 from ..counts import Counts, check_libraries, draft_counts, reasons
 from ..wording import option, plural
 from .count_table import STRANDS, Dialect, read_table
+from .design import choose_libraries, in_order
 from .file_counts import Part, join, merge_duplicates
 from .files import Source, reading
 from .gene_tables import read_gene_names, read_offsets
 from .h5ad import HDF5, read_h5ad
 from .matrix_market import MATRIX_MARKET, matrix_in, read_10x
-from .raw_values import check_raw
-from .sample_sheet import read_sheet
+from .sample_sheet import Sheet
+from .sheet_file import read_sheet
+from .value_checks import check_not_per_million, check_raw, note_transcripts
 
 PathLike = str | os.PathLike[str]
 
@@ -42,6 +45,10 @@ def read_counts(
     encoding: str | None = None,
     offsets: PathLike | pd.DataFrame | None = None,
     gene_names: PathLike | pd.Series | Mapping[str, str] | None = None,
+    epoch_order: str | Sequence[Any] | None = None,
+    drop: str | Sequence[str] | None = None,
+    skip_absent: bool = False,
+    layer: str | None = None,
 ) -> Counts:
     """Read counts of genes by libraries. The result's `notes` say what was done to them.
 
@@ -77,11 +84,18 @@ def read_counts(
     gene_names
         Symbols by gene id, or the path of a table with a column of each. By default they come
         from the count files, if those have them.
+    epoch_order
+        The labels of the epochs from first to last, where they don't show their order.
+    drop
+        Libraries to leave out, before the size factors are estimated.
+    skip_absent
+        Skip the sheet's libraries that the counts lack, instead of refusing them.
+    layer
+        The matrix of an .h5ad file to read: a layer's name, "X" or "raw".
     """
-    files = _as_paths(paths)
     dialect = Dialect(decimal, encoding, strand, transposed, worksheet)
     _check_options(dialect, samples)
-    wanted = _as_columns(epoch)
+    files, wanted = _as_paths(paths), _as_columns(epoch)
     notes: list[str] = []
     sheet = None if samples is None else read_sheet(samples, encoding, wanted, notes)
     listed = sheet.loose_names() if sheet else frozenset()
@@ -89,55 +103,63 @@ def read_counts(
     parts: list[Part] = []
     for path in files:
         with reading(path):
-            part = _read_part(path, dialect, listed)
+            part = _read_part(path, dialect, layer, listed)
             check_raw(part, assume_counts)
             merge_duplicates(part, sum_duplicates)
+            note_transcripts(part)
         if parts and part.table.index.equals(parts[0].table.index):
             part.table.index = parts[0].table.index  # one copy of the ids, however many files
         parts.append(part)
         limits.check_shape(len(part.table), sum(other.table.shape[1] for other in parts))
     notes += _merged_notes(parts)
     table = join(parts, notes)
+    if offsets is not None and any(part.rescaled for part in parts):
+        notes.append(caution("Length-scaled counts need no lengths as offsets: they count twice."))
 
     obs = _obs(parts)
-    if sheet is None and wanted:
-        if obs is None:
-            raise InputError(
-                f"{option('epoch', wanted[0])} names a column of the sample sheet, so it needs "
-                f"{option('samples', 'FILE')}."
-            )
-        sheet = read_sheet(obs, encoding, wanted, notes)
+    sheet = sheet or _own_sheet(obs, wanted, all(part.is_long for part in parts))
+    pairs = choose_libraries(table.columns, sheet, drop, skip_absent, notes)
+    table = table.loc[:, table.columns.isin(list(pairs))].rename(columns=pairs)
+    check_not_per_million(table, parts, assume_counts)
     epochs = unit = None
-    pairs = {name: name for name in table.columns}
     if sheet is not None:
-        pairs = sheet.match(table.columns, notes)
-        table = table.loc[:, table.columns.isin(list(pairs))].rename(columns=pairs)
         epochs, unit = sheet.epochs(wanted, decimal, notes)
         obs = sheet.samples(decimal)
+    if epoch_order is not None:
+        own = pd.DataFrame({"library": table.columns}, table.columns)
+        epochs = in_order(own if epochs is None else epochs, epoch_order)
 
-    if gene_names is None:
-        gene_names = _symbols(parts)
-    data, empty = draft_counts(
+    data, empty, doubt = draft_counts(
         _rounded(table, notes),
         epochs,
         size_factors,
         obs,
         read_offsets(offsets, pairs, dialect),
-        read_gene_names(gene_names, table.index, encoding),
+        _symbols(parts)
+        if gene_names is None
+        else read_gene_names(gene_names, table.index, encoding),
+        unit,
     )
-    if data.time_unit is None and data.timeline["time"].notna().any():
-        data.time_unit = unit
     if sheet is not None:
         check_libraries(data)
     elif empty:
         # Without a sheet the file is only being looked at, and a sheet can leave these out.
         notes.append(
-            f"No counts in {plural(len(empty), 'library')}: "
-            f"{listing(empty)}. To fit the rest, list them in a sample sheet."
+            f"No counts in {plural(len(empty), 'library')}: {listing(empty)}. To fit the rest, "
+            f"list them in a sample sheet, or pass {option('drop', empty[0])}."
         )
     dropped = {gene: why for part in parts for gene, why in part.dropped.items()}
     data.dropped = reasons(dropped, dropped.values())
-    data.notes = (*notes, *data.notes, _order_note(data, epochs is not None))
+    order = listing(data.timeline.index, 30)
+    if doubt:
+        how = "epoch_order=[...] (--epoch-order FIRST,SECOND,...)"
+        last = caution(f"{doubt} The epochs are {order}; to set their order, pass {how}.")
+    elif epochs is None:
+        last = f"Each library is its own epoch, in column order: {order}."
+    else:
+        how = _ordering(data) if epoch_order is None else "the given order"
+        last = f"Epochs, in {how}: {order}."
+    data.notes = (*notes, *data.notes, last)
     return data
 
 
@@ -180,8 +202,10 @@ def _check_options(dialect: Dialect, samples: Any) -> None:
             ) from None
 
 
-def _read_part(path: Path, dialect: Dialect, listed: frozenset[str]) -> Part:
+def _read_part(path: Path, dialect: Dialect, layer: str | None, listed: frozenset[str]) -> Part:
     source = Source(matrix_in(path) if path.is_dir() else path)
+    if layer is not None and not source.head.startswith(HDF5):
+        raise InputError(f"{option('layer', layer)} is for .h5ad files.")
     if not source.head.startswith((HDF5, MATRIX_MARKET)):
         return read_table(source, dialect, listed)
     for name in ("strand", "transposed", "worksheet"):
@@ -190,7 +214,7 @@ def _read_part(path: Path, dialect: Dialect, listed: frozenset[str]) -> Part:
     if source.head.startswith(MATRIX_MARKET):
         return read_10x(source)
     with source.open() as stream:
-        return read_h5ad(path, stream)
+        return read_h5ad(path, stream, layer)
 
 
 def _merged_notes(parts: list[Part]) -> list[str]:
@@ -209,6 +233,21 @@ def _obs(parts: list[Part]) -> pd.DataFrame | None:
     """What the count files themselves say about their libraries."""
     frames = [part.obs for part in parts if part.obs is not None]
     return pd.concat(frames).rename_axis("library") if len(frames) == len(parts) else None
+
+
+def _own_sheet(obs: pd.DataFrame | None, wanted: list[str], is_long: bool) -> Sheet | None:
+    """The files' own sheet, if `epoch` asks for it or a long table has a column of times."""
+    if obs is None and wanted:
+        raise InputError(
+            f"{option('epoch', wanted[0])} names a column of the sample sheet, so it needs "
+            f"{option('samples', 'FILE')}."
+        )
+    if obs is None or not (wanted or is_long):
+        return None
+    sheet = read_sheet(obs, None, wanted, [])
+    if is_long:
+        sheet.typed = None  # its cells are text, as in a file
+    return sheet if wanted or len(sheet.time_columns()) == 1 else None
 
 
 def _symbols(parts: list[Part]) -> pd.Series | None:
@@ -232,12 +271,9 @@ def _rounded(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return table.round()
 
 
-def _order_note(data: Counts, from_sheet: bool) -> str:
-    order = listing(data.timeline.index, 30)
-    if not from_sheet:
-        return f"Each library is its own epoch, in column order: {order}."
-    if data.timeline["time"].isna().all():
-        return f"Epochs, in the sample sheet's order: {order}."
-    by_condition = "condition and " if data.timeline["condition"].nunique() > 1 else ""
-    unit = f" ({data.time_unit})" if data.time_unit else ""
-    return f"Epochs, in order of {by_condition}time{unit}: {order}."
+def _ordering(data: Counts) -> str:
+    times = data.timeline.groupby("condition")["time"]
+    if (times.diff() < 0).any():
+        return "the order of their categories"
+    by_condition = "condition and " if times.ngroups > 1 else ""
+    return f"order of {by_condition}time" + (f" ({data.time_unit})" if data.time_unit else "")

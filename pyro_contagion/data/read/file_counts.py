@@ -25,6 +25,9 @@ class Part:
     declared: str | None = None  # "counts" or "normalised", if the header says which
     obs: pd.DataFrame | None = None
     symbols: pd.Series | None = None  # by gene id
+    is_long: bool = False
+    of_transcripts: bool = False  # by the heading of the ids
+    rescaled: bool = False  # for the genes' lengths
 
 
 def merge_duplicates(part: Part, allowed: bool) -> None:

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import csv
-import datetime
-import io
 import re
-import zipfile
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import count, islice, starmap
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, listing, suggest
+from ...errors import InputError
 from .. import limits
 from .files import Source
 from .numerals import Numerals
+from .workbook import WORKBOOKS, Worksheet, read_worksheets
 
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _INVISIBLE = " \t\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a\x00"
 COMMENT_MARKS = ("#", "!", "```")
 _SPARE_LINES = 1000  # titles, headers and summary rows
@@ -49,7 +47,7 @@ class Grid:
                 lengths.append(len(row))
                 lines.append(line)
                 width = max(width, len(row))
-                _check_cells(len(lines), width)
+                limits.check_cells(len(lines), width)
         self.words = np.array([word.strip(_INVISIBLE) for word in vocabulary], object)
         del vocabulary
 
@@ -67,6 +65,13 @@ class Grid:
         """The cells of one row."""
         return self.words[self.codes[position]].tolist()
 
+    def rows(self, positions: np.ndarray) -> Grid:
+        """A grid of only these rows."""
+        part = copy.copy(self)
+        for name in ("codes", "kinds", "lines", "lengths"):
+            setattr(part, name, getattr(self, name)[positions])
+        return part
+
     def is_comment(self, position: int) -> bool:
         """Whether a row starts as comments do."""
         return self.words[self.codes[position, 0]].startswith(COMMENT_MARKS)
@@ -74,22 +79,14 @@ class Grid:
 
 def read_grids(source: Source, encoding: str | None, worksheet: str | None = None) -> list[Grid]:
     """One grid for a text file, or one for each worksheet that has any cells."""
-    if source.head.startswith(_WORKBOOKS):
-        grids = _read_workbook(source, worksheet)
+    if source.head.startswith(WORKBOOKS):
+        grids = [_worksheet_grid(sheet) for sheet in read_worksheets(source, worksheet)]
     else:
         grids = [_read_text(source, encoding)]
     grids = [grid for grid in grids if grid.codes.size]
     if not grids:
         raise InputError(f"The {'worksheet' if worksheet else 'file'} is empty.")
     return grids
-
-
-def _check_cells(rows: int, columns: int) -> None:
-    if rows * columns > limits.MAX_CELLS:
-        raise InputError(
-            f"{rows:,} rows by {columns:,} columns are over the limit of "
-            f"{limits.MAX_CELLS:,} cells."
-        )
 
 
 def _read_text(source: Source, code_page: str | None) -> Grid:
@@ -99,7 +96,7 @@ def _read_text(source: Source, code_page: str | None) -> Grid:
         sample = [line for line in text.readlines(1 << 18)[:300] if line.strip()]
         declared = re.fullmatch(r'"?sep=(.)"?\n', sample[0], re.IGNORECASE) if sample else None
         delimiter = declared[1] if declared else _find_delimiter(sample)
-        _check_cells(survey.lines - 1, _usual_width(sample, delimiter)[0] - 1)
+        limits.check_cells(survey.lines - 1, _usual_width(sample, delimiter)[0] - 1)
         text.seek(0)
         grid = Grid(islice(_records(text, delimiter), bool(declared), None), delimiter)
     grid.notes += notes
@@ -148,6 +145,8 @@ def _usual_width(sample: list[str], delimiter: str) -> tuple[int, float, float]:
 
 
 def _find_delimiter(sample: list[str]) -> str:
+    if any(re.match(r"!Series_\w+\t", line) for line in sample[:3]):  # GEO
+        return "\t"
     lines = [line for line in sample if not line.startswith(COMMENT_MARKS)] or sample
     # The later lines, because titles are prose.
     lines = lines[len(lines) // 4 :]
@@ -159,53 +158,8 @@ def _find_delimiter(sample: list[str]) -> str:
     return best if usual[best][2] >= 0.5 or usual[best][1] >= usual[" "][1] else " "
 
 
-def _read_workbook(source: Source, worksheet: str | None) -> list[Grid]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    with source.open() as stream:
-        if source.head.startswith(b"PK"):
-            with zipfile.ZipFile(stream) as archive:
-                limits.check_bytes(sum(member.file_size for member in archive.infolist()))
-            stream.seek(0)
-        content = stream.read(limits.MAX_BYTES + 1)
-    limits.check_bytes(len(content))
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        if worksheet is not None and worksheet not in names:
-            raise InputError(
-                f"There is no worksheet {worksheet!r}, only {listing(names, 20)}."
-                + suggest(worksheet, names)
-            )
-        return [
-            _worksheet_grid(book.get_sheet_by_name(name), name)
-            for name in (names if worksheet is None else [worksheet])
-        ]
-    except CalamineError as error:
-        raise InputError(
-            f"This is not a readable workbook ({error}). If it is a zip archive, unpack it first."
-        ) from None
-
-
-def _worksheet_grid(sheet: Any, name: str) -> Grid:
-    _check_cells(sheet.height, sheet.width)
-    dates: list[str] = []
-
-    def text(column: int, cell: Any) -> str:
-        if isinstance(cell, float) and cell.is_integer():
-            return str(int(cell))
-        if isinstance(cell, float) and column and re.fullmatch(r"[1-9]\d*\.\d{3}", str(cell)):
-            return f"{cell}0"  # unlike the text 1.234, this can't mean thousands
-        if isinstance(cell, datetime.date):
-            dates.append(str(cell))
-        return str(cell)
-
-    rows = enumerate(sheet.to_python(skip_empty_area=False), start=1)
+def _worksheet_grid(sheet: Worksheet) -> Grid:
     # As with semicolons, nothing says how numbers that are stored as text were written.
-    grid = Grid(((line, list(starmap(text, enumerate(row)))) for line, row in rows), ";", name)
-    if dates:
-        grid.notes.append(
-            f"The workbook holds dates ({listing(dates, 3)}). Excel turns names such as SEPT2 "
-            "into dates, and the name can't be recovered."
-        )
+    grid = Grid(sheet.rows, ";", sheet.name)
+    grid.notes += sheet.notes
     return grid

@@ -9,14 +9,13 @@ import numpy as np
 
 from ...errors import InputError, listing
 from .. import limits
-from ..times import is_time_column
+from ..time_units import is_time_column
 from ..wording import option, plural
 from . import names
 from .grid import Grid
 from .numerals import BLANK, NUMBER, TEXT
 
 _TOP = 200  # rows in which to look for the header
-_FAILED_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|[<>~].*|[-?]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def _find_header(grid: Grid, listed: frozenset[str]) -> tuple[int | None, int]:
         header = max(candidates, key=merit)
         # "Exported: | today" above a list of genes and counts is a title.
         is_title = grid.row(header)[0].endswith(":")
-        if all(map(_FAILED_NUMBER.fullmatch, grid.words[grid.codes[header, numeric]])):
+        if all(map(names.is_failed_number, grid.words[grid.codes[header, numeric]])):
             return None, header
         if not is_title:
             return header, header + 1
@@ -130,9 +129,9 @@ def _names_libraries(
     if has_rival:
         # A gene may be called "tag" or "id"; a title is not headed like a table.
         above = (grid.row(other)[0] for other in range(row))
-        headed = any(not cell or names.is_id_column(cell) for cell in above)
+        headed = any(map(names.is_corner, above))
         return cells[0].casefold() in ("gene", "gene_id", "geneid") and not headed
-    if not cells[0] or names.is_id_column(cells[0]) or names.is_library_column(cells[0]):
+    if names.is_corner(cells[0]) or names.is_library_column(cells[0]):
         return True
     below = grid.lengths[row + 1 :]
     if len(below) and (below == grid.lengths[row] + 1).all():

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from unicodedata import normalize
+
+from ..time_units import read_unit
 
 
 def _set(words: str) -> frozenset[str]:
@@ -19,11 +22,11 @@ _IDS = _set(
 _ANNOTATIONS = _IDS | _set(
     "length len width size bp kb start end stop strand chr chrom chromosome seqname seqnames "
     "contig position pos gc exons tss biotype type description coverage isopct total sum mean "
-    "average median basemean logfc fc pvalue pval padj fdr qvalue index"
+    "average median basemean logfc fc pvalue pval padj fdr qvalue index class codeclass"
 )
 _QUALIFIERS = _set(
     "effective eff exon exonic cds tx union merged content percent percentage pct of n num number "
-    "in s ncbi hgnc mgi tax version stable grand count counts reads site"
+    "in s ncbi hgnc mgi code tax version stable grand count counts reads site"
 )
 _NORMALISED = _set("tpm fpkm rpkm cpm rpm vst rlog")
 _COUNTS = re.compile(r"(num|expected|est|estimated|raw|read|tag)?(counts?|reads)|freq(uency)?")
@@ -32,9 +35,15 @@ _SUMMARY = re.compile(
     r"|alignment_not_unique|unassigned(_\w+)?|(grand |sub)?totals?( counts| reads)?:?|sum:?",
     re.IGNORECASE,
 )
+_ATTRIBUTES = _set(
+    "time timepoint replicate rep sample samples library group condition treatment batch lane date "
+    "run fov fields density owner rlf scanner cartridge comments genotype strain tissue sex donor"
+)
+_FAILED_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|[<>~].*|[-?]", re.IGNORECASE)
 _FILE_ENDINGS = re.compile(
     r"([._-]?readspergene|[._-](gz|bz2|xz|txt|tsv|csv|tab|out|xlsx?|ods|sf|results|genes|isoforms"
-    r"|counts?|htseq|featurecounts|bam|sam|cram|sorted|aligned|sortedbycoord))+$",
+    r"|counts?|htseq|featurecounts|bam|sam|cram|sorted|aligned|sortedbycoord|rna_seq"
+    r"|augmented_star_gene|star_gene))+$",
     re.IGNORECASE,
 )
 
@@ -79,6 +88,49 @@ def is_library_column(name: str) -> bool:
     return _made_of(name, _IDS | {"sample", "samples", "library", "libraries"}) and (
         not is_id_column(name)
     )
+
+
+def is_design_column(name: str) -> bool:
+    """Such as "replicate", "condition" or the "variable" of a melted table."""
+    return _made_of(name, _ATTRIBUTES | {"variable", "key", "barcode", "cell", "subject"})
+
+
+def describes_libraries(label: str) -> bool:
+    """Whether a row is about the libraries, as "Run Date" and "Lane ID" are, and no gene."""
+    words = re.split(r"[\s_.:]+", label.casefold())
+    return not _ATTRIBUTES.isdisjoint(words) and not re.search(r"\d", label)
+
+
+def is_corner(name: str) -> bool:
+    """Whether a cell could head the ids."""
+    return not name or is_id_column(name)
+
+
+def is_failed_number(cell: str) -> bool:
+    """Such as "#DIV/0!" or "<5"."""
+    return _FAILED_NUMBER.fullmatch(cell) is not None
+
+
+def is_transcript_column(name: str) -> bool:
+    """Such as "transcript_id" or "tx"."""
+    return fold(name) in ("transcript", "transcriptid", "tx", "txid", "txname", "isoform")
+
+
+def are_time_units(cells: Iterable[str]) -> bool:
+    """Whether a column holds such as "h" and "days"."""
+    return all(read_unit(cell.casefold()) for cell in cells if cell)
+
+
+def declared_by(headings: list[str]) -> str | None:
+    """What the headings say their values are: "counts" or "normalised"."""
+    if all(map(is_normalised, headings)):
+        return "normalised"
+    return "counts" if all(map(is_count_column, headings)) else None
+
+
+def fold(name: object) -> str:
+    """A heading without letter case and punctuation."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
 
 
 def is_summary_row(name: str) -> bool:

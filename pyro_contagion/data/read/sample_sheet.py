@@ -1,35 +1,48 @@
-"""Read a sample sheet, and match it to the libraries of a count table."""
+"""A sample sheet: match it to the libraries of a count table, and take the epochs from it."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing, suggest
-from ..times import is_time_column, parse_times, standard_unit
+from ..epochs import time_column
+from ..time_units import hints_at_time, is_time_column, standard_unit
+from ..times import parse_times
 from ..wording import option, plural
 from . import names
-from .files import Source, reading
-from .grid import Grid, read_grids
+from .library_names import pair_names
 from .numerals import BLANK, MISSING, NUMBER, Numerals
 
-_NOT_CONDITIONS = re.compile(r"rep|batch|lane|donor|subject|patient|run|unit|flow.?cell|plate")
+TURNED = "The sample sheet was turned, because its libraries stand side by side."
+_NOT_CONDITIONS = re.compile(
+    r"rep|batch|lane|donor|subject|patient|run|unit|timeunit|flow.?cell|plate|r[iq]n(e|score|value)?$"
+    r"|.*(quality|integrity)"
+)
 
 
 @dataclass
 class Sheet:
-    """A sample sheet's cells as text, one row a library."""
+    """A sheet's cells as text, one row a library. `typed` is the DataFrame, if it was one."""
 
     cells: pd.DataFrame
     delimiter: str = ","
+    typed: pd.DataFrame | None = None
     name_column: str | None = None
+
+    def __post_init__(self) -> None:
+        headings = self.cells.columns
+        if self.cells.empty:
+            raise InputError("The sample sheet lists no libraries.")
+        if not headings.is_unique:
+            repeated = headings[headings.duplicated()].unique()
+            raise InputError(
+                f"The sample sheet has more than one column named {listing(repeated)}."
+            )
 
     def loose_names(self) -> frozenset[str]:
         """The names that the sheet most likely gives its libraries."""
@@ -45,28 +58,84 @@ class Sheet:
         """The column of this name, in any letter case."""
         if wanted in self.cells:
             return wanted
-        return next((name for name in self.cells if _fold(name) == _fold(wanted)), None)
+        return next((name for name in self.cells if names.fold(name) == names.fold(wanted)), None)
 
-    def match(self, libraries: pd.Index, notes: list[str]) -> dict[str, str]:
-        """Index the sheet by library, and map the table's names to the sheet's."""
-        options = [(column, _pair(column, libraries)) for column in self._name_columns()]
+    def pair(self, libraries: pd.Index, notes: list[str]) -> dict[str, str]:
+        """Choose the column that names the libraries, and map the table's names to the sheet's."""
+        options = self._pairings(libraries)
+        across = len(pair_names(self.cells.columns[1:], libraries, False))
+        if across > max(1, *(len(pairs) for _, pairs in options)):
+            self.cells, self.typed = turned(self.cells), None
+            self.__post_init__()
+            notes.append(TURNED)
+            options = self._pairings(libraries)
         column, pairs = max(options, key=lambda candidate: len(candidate[1]))
-        if (column == "").any():
-            row = self.cells[column == ""].iloc[0]
-            raise InputError(f"A row of the sample sheet has no {column.name}: {listing(row)}.")
-        if not column.is_unique:
-            repeated = column[column.duplicated()].unique()
-            raise InputError(f"The sample sheet lists {listing(repeated)} more than once.")
+        usual, usual_pairs = options[0]
+        is_named = names.is_library_column(str(usual.name))
+        if column is not usual and is_named and not names.is_library_column(str(column.name)):
+            tried = (
+                f"The sample sheet's column {usual.name!r} matches "
+                f"{len(usual_pairs) or 'none'} of the counts' columns, so {column.name!r} was"
+            )
+            if not column.is_unique:
+                raise InputError(
+                    f"{tried} tried instead, but it lists "
+                    f"{listing(column[column.duplicated()].unique())} more than once. "
+                    f"{usual.name!r} has {listing(usual, 3)}; the counts have {listing(libraries)}."
+                )
+            notes.append(f"{tried} used instead.")
+        self.name_column = str(column.name)
+        return pairs
+
+    def _pairings(self, libraries: pd.Index) -> list[tuple[pd.Series, dict[str, str]]]:
+        columns = self._name_columns()
+        options = [(column, pair_names(column, libraries, False)) for column in columns]
+        if any(0 < len(pairs) == column.nunique() for column, pairs in options if column.is_unique):
+            return options
+        # Names within longer ones, for the likeliest column and for accessions such as GSM1234.
+        return [
+            (column, pair_names(column, libraries, True))
+            if column is columns[0] or column.str.fullmatch(r"[A-Za-z]+\d{4,}").all()
+            else (column, pairs)
+            for column, pairs in options
+        ]
+
+    @property
+    def listed(self) -> pd.Series:
+        """The library of each row, once `pair` has found them."""
+        return self.cells[self.name_column]
+
+    def keep(self, rows: pd.Series) -> None:
+        """Leave out the other rows."""
+        self.cells = self.cells[rows.to_numpy()]
+        self.typed = None if self.typed is None else self.typed[rows.to_numpy()]
+
+    def select(
+        self, pairs: dict[str, str], libraries: pd.Index, skip_absent: bool, notes: list[str]
+    ) -> None:
+        """Keep the rows of the libraries that were paired, and say what that leaves out."""
+        if (self.listed == "").any():
+            row = self.cells[self.listed == ""].iloc[0]
+            raise InputError(
+                f"A row of the sample sheet has no {self.name_column}: {listing(row)}."
+            )
         unlisted = [name for name in libraries if name not in pairs]
-        absent = column[~column.isin(list(pairs.values()))].tolist()
-        if absent:
+        present = self.listed.isin(list(pairs.values()))
+        absent = self.listed[~present].unique().tolist()
+        lacking = f"{plural(len(absent), 'library')} that the counts lack: {listing(absent)}."
+        if absent and not (skip_absent and pairs):
             hints = "".join(
                 f" For {name!r}:{hint}" for name in absent[:5] if (hint := suggest(name, unlisted))
             )
+            rest = f" To use the {len(pairs):,} that match, pass {option('skip_absent')}."
             raise InputError(
-                f"The sample sheet lists {plural(len(absent), 'library')} that the counts lack: "
-                f"{listing(absent)}." + (hints or f" The counts have {listing(libraries)}.")
+                f"The sample sheet lists {lacking}"
+                + (hints or f" The counts have {listing(libraries)}.")
+                + (rest if pairs else "")
             )
+        if absent:
+            notes.append(f"Skipped the sheet's {lacking}")
+            self.keep(present)
         if unlisted:
             notes.append(
                 f"Left out {plural(len(unlisted), 'library')} not in the sample sheet: "
@@ -75,28 +144,14 @@ class Sheet:
         renamed = [f"{old!r} is {new!r}" for old, new in pairs.items() if old != new]
         if renamed:
             notes.append(f"Libraries took their names from the sample sheet: {renamed[0]}.")
-        self.cells = self.cells.set_axis(pd.Index(column.tolist()))
-        self.name_column = str(column.name)
-        return pairs
-
-    def samples(self, decimal: str | None) -> pd.DataFrame:
-        """Every column but the libraries' names, as numbers where that loses nothing."""
-        columns = {}
-        for name in self.cells.columns.drop(self.name_column):
-            words = self._words(name)
-            try:
-                values = self._labels(name, decimal)
-            except InputError:  # 1.234 can be read both ways, and nothing may depend on it
-                values = words.mask(words == "")
-            lossless = values.nunique() == words[values.notna()].nunique()
-            columns[name] = values if lossless else words.where(values.notna())
-        return pd.DataFrame(columns, self.cells.index)
 
     def epochs(
         self, wanted: list[str], decimal: str | None, notes: list[str]
     ) -> tuple[pd.DataFrame | None, str | None]:
         """The columns that make the epochs, if any, and the sheet's unit of time."""
         columns = list(dict.fromkeys(map(self._require, wanted))) or [self._time_column()]
+        unit_column = self.find("time_unit") or self.find("time_units")
+        self._index_by_library([*columns, *filter(None, [unit_column])], notes)
         labels = pd.DataFrame({name: self._labels(name, decimal) for name in columns})
         if not wanted and labels.isna().all(axis=None):
             notes.append(
@@ -105,27 +160,63 @@ class Sheet:
             self._suggest_conditions([], notes)
             return None, None
         self._suggest_conditions(columns, notes)
-        for name, column in labels.items():
-            spellings = pd.Series(column.dropna().astype(str).unique())
-            alike = (
-                spellings[spellings.str.casefold().duplicated(keep=False)] if len(spellings) else []
-            )
-            if len(alike) and parse_times(spellings.tolist()) is None:
-                notes.append(f"In {name!r}, {listing(alike)} differ only in case, and stay apart.")
-        clock = next((name for name in columns if is_time_column(name)), None)
-        unit_column = self.find("time_unit")
-        if clock is None or unit_column is None:
+        at = time_column(labels)
+        clock = None if at is None else columns[at]
+        for name in columns:
+            labels[name] = self._spelled(name, labels[name], name == clock, notes)
+        if clock is None or not (is_time_column(clock) or hints_at_time(clock)):
             return labels, None
+        if unit_column is None:
+            unit_column = self.find("unit") or self.find("units")
+            # Snakemake's "unit" is a lane.
+            if not unit_column or not names.are_time_units(self.cells[unit_column]):
+                return labels, None
         units = self._words(unit_column).map(standard_unit)
         if units.nunique() > 1:
-            known = labels[clock].notna()
-            labels[clock] = (self.cells[clock] + units.fillna("")).where(known)
+            bare = self.cells[clock].str.contains(r"\d$")
+            words = self.cells[clock] + units.fillna("").where(bare, "")
+            labels[clock] = words.where(labels[clock].notna())
             return labels, None
         return labels, next(iter(units.dropna()), None)
 
+    def samples(self, decimal: str | None) -> pd.DataFrame:
+        """Every column but the libraries' names, as numbers where that loses nothing."""
+        if self.typed is not None:
+            return self.typed.drop(columns=self.name_column)
+        columns = {}
+        for name in self.cells.columns.drop(self.name_column):
+            try:
+                columns[name] = self._spelled(name, self._labels(name, decimal), False, [])
+            except InputError:  # 1.234 can be read both ways, and nothing may depend on it
+                columns[name] = self._words(name).replace("", np.nan)
+        return pd.DataFrame(columns, self.cells.index)
+
+    def _index_by_library(self, fixed: list[str], notes: list[str]) -> None:
+        """Rows of one library, such as its lanes, become one. They must agree on `fixed`."""
+        if not self.listed.is_unique:
+            rows = self.cells.groupby(self.listed.to_numpy(), sort=False)
+            differ = rows.nunique() > 1
+            for name in fixed:
+                if differ[name].any():
+                    library = differ[name].idxmax()
+                    raise InputError(
+                        f"The sample sheet lists {library!r} more than once, with different "
+                        f"values of {name!r}: {listing(rows.get_group(library)[name].unique())}."
+                    )
+            repeated = self.listed[self.listed.duplicated()].unique()
+            notes.append(f"Several rows of the sheet are one library for {listing(repeated)}.")
+            joined = rows.agg(lambda cells: "+".join(dict.fromkeys(filter(None, cells))))
+            self.keep(~self.listed.duplicated())
+            varying = {name: joined[name].to_numpy() for name in differ.columns[differ.any()]}
+            self.cells = self.cells.assign(**varying)
+            self.typed = None if self.typed is None else self.typed.assign(**varying)
+        libraries = pd.Index(self.listed.tolist())
+        self.cells = self.cells.set_axis(libraries)
+        self.typed = None if self.typed is None else self.typed.set_axis(libraries)
+
     def _require(self, wanted: str) -> str:
         name = self.find(wanted)
-        if name is None and _fold(wanted) == "time":
+        if name is None and names.fold(wanted) == "time":
             return self._time_column()
         if name is None:
             raise InputError(
@@ -134,9 +225,19 @@ class Sheet:
             )
         return name
 
+    def time_columns(self) -> list[str]:
+        """The columns whose names suggest most strongly that they hold times."""
+        if exact := self.find("time"):
+            return [exact]
+        timed = [name for name in self.cells if is_time_column(name)]
+        return (
+            [name for name in timed if names.fold(name).startswith("time")]
+            or timed
+            or [n for n in self.cells if hints_at_time(n) and self.cells[n].nunique() > 1]
+        )
+
     def _time_column(self) -> str:
-        exact = self.find("time")
-        found = [exact] if exact else [name for name in self.cells if is_time_column(name)]
+        found = self.time_columns()
         if len(found) != 1:
             raise InputError(
                 f"The sample sheet has no column 'time', only {listing(self.cells, 20)}. Name the "
@@ -156,6 +257,25 @@ class Sheet:
             return pd.Series(values.astype(np.int64) if whole else values, index=self.cells.index)
         return self._words(name).mask(absent)
 
+    def _spelled(self, name: str, labels: pd.Series, is_time: bool, notes: list[str]) -> pd.Series:
+        """Keep labels apart that differ only as text, such as clones 1.1 and 1.10."""
+        if self.typed is not None and getattr(self.typed[name].dtype, "ordered", False):
+            return self.typed[name]
+        words = self._words(name).where(labels.notna())
+        if labels.nunique() < words.nunique():
+            if not is_time:
+                return words
+            for _, group in words.groupby(labels):
+                if group.nunique() > 1:
+                    notes.append(
+                        f"{listing(group.unique())} are the same time, and make one epoch."
+                    )
+        spellings = pd.Series(words.dropna().unique(), dtype=object)
+        alike = spellings[spellings.map(str.casefold).duplicated(keep=False)]
+        if len(alike) and (not is_time or np.isnan(parse_times(alike.tolist()).values).any()):
+            notes.append(f"In {name!r}, {listing(alike)} differ only in case, and stay apart.")
+        return labels
+
     def _words(self, name: str) -> pd.Series:
         """A column in which labels that look alike are alike, however their accents are stored."""
         return self.cells[name].str.normalize("NFC")
@@ -164,11 +284,13 @@ class Sheet:
         """Point out a column that splits the replicates of an epoch into replicated groups."""
         epochs = [tuple(row) for row in self.cells[used].to_numpy()]
         for name, column in self.cells.items():
-            if name in used or _NOT_CONDITIONS.match(_fold(name)) or _fold(name) == "timeunit":
+            if name in used or _NOT_CONDITIONS.match(names.fold(name)):
                 continue
             groups = Counter(zip(epochs, column, strict=True))
             replicated = Counter(epoch for (epoch, _), size in groups.items() if size > 1)
-            if max(replicated.values(), default=0) > 1:
+            # A measurement ties here and there, but leaves many libraries on their own.
+            alone = sum(size == 1 for size in groups.values())
+            if max(replicated.values(), default=0) > 1 and alone <= len(column) / 5:
                 fact = "Libraries of one epoch differ in" if used else "The libraries group by"
                 notes.append(
                     f"{fact} {name!r} ({listing(column.unique(), 4)}). To give each group its own "
@@ -176,87 +298,9 @@ class Sheet:
                 )
 
 
-def read_sheet(samples: Any, encoding: str | None, wanted: list[str], notes: list[str]) -> Sheet:
-    """Read a sample sheet from a file, or take it from a DataFrame."""
-    if isinstance(samples, pd.DataFrame):
-        frame = samples if isinstance(samples.index, pd.RangeIndex) else _with_index(samples)
-        cells = frame.astype(object).where(frame.notna(), "").map(lambda cell: str(cell).strip())
-        return _checked(Sheet(cells.rename(columns=str)))
-    path = Path(samples).expanduser()
-    keys = {_fold(name) for name in wanted}
-
-    def is_key(cell: str) -> bool:
-        return _fold(cell) in keys or is_time_column(cell)
-
-    with reading(path):
-        grids = read_grids(Source(path), encoding)
-        if len(grids) > 1:
-            grids = [grid for grid in grids if any(map(is_key, grid.words[grid.codes[:5]].ravel()))]
-            if len(grids) != 1:
-                raise InputError(
-                    f"{len(grids)} worksheets have the column of epochs. Save the sample sheet "
-                    "as a file of its own."
-                )
-        grid = grids[0]
-        notes += [f"Sample sheet: {note}" for note in grid.notes]
-        filled = (grid.codes != 0).sum(axis=1)
-        wide = np.flatnonzero(filled[:50] >= min(2, filled.max())).tolist()
-        keyed = [row for row in wide if any(map(is_key, grid.row(row)))]
-        header = max(keyed or wide or [0], key=lambda row: filled[row])
-        return _checked(_below(grid, header))
-
-
-def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame if frame.index.name in frame.columns else frame.reset_index()
-
-
-def _below(grid: Grid, header: int) -> Sheet:
-    headings = grid.row(header)
-
-    def is_entry(row: int) -> bool:
-        cells = grid.row(row)
-        is_rule = not any(letter.isalnum() for letter in "".join(cells))
-        return not (
-            is_rule or grid.is_comment(row) or cells == headings or names.is_summary_row(cells[0])
-        )
-
-    rows = list(filter(is_entry, range(header + 1, len(grid.codes))))
-    # A remark under the table stands alone in its row, apart from the rest or in several words.
-    while len(rows) > 1 and np.count_nonzero(grid.codes[rows[-1]]) == 1 < len(headings):
-        apart = grid.lines[rows[-1]] > grid.lines[rows[-2]] + 1
-        if not apart and "".join(grid.row(rows[-1])).count(" ") < 2:
-            break
-        rows = rows[:-1]
-    if rows and (grid.lengths[rows] == grid.lengths[header] + 1).all():  # R's row names
-        headings = ["", *headings[:-1]]
-    headings = [name.lstrip("# ") or f"column {j + 1}" for j, name in enumerate(headings)]
-    cells = pd.DataFrame(grid.words[grid.codes[rows]], columns=headings)
-    return Sheet(cells, grid.numerals.delimiter)
-
-
-def _checked(sheet: Sheet) -> Sheet:
-    headings = sheet.cells.columns
-    if sheet.cells.empty:
-        raise InputError("The sample sheet lists no libraries.")
-    if not headings.is_unique:
-        repeated = headings[headings.duplicated()].unique()
-        raise InputError(f"The sample sheet has more than one column named {listing(repeated)}.")
-    return sheet
-
-
-def _fold(name: object) -> str:
-    return re.sub(r"[\W_]+", "", str(name).casefold())
-
-
-def _pair(listed: Iterable[str], libraries: pd.Index) -> dict[str, str]:
-    """Match names exactly, then loosely where that leaves no doubt."""
-    wanted = set(listed)
-    pairs = {name: name for name in libraries if name in wanted}
-
-    def unique_by_key(group: Iterable[str]) -> dict[str, str]:
-        keyed = [(names.loose(name), name) for name in group if name not in pairs]
-        repeats = Counter(key for key, _ in keyed)
-        return {key: name for key, name in keyed if key and repeats[key] == 1}
-
-    ours, theirs = unique_by_key(libraries), unique_by_key(wanted)
-    return pairs | {name: theirs[key] for key, name in ours.items() if key in theirs}
+def turned(cells: pd.DataFrame) -> pd.DataFrame:
+    """A sheet whose libraries were its columns, with them as its rows."""
+    corner, headings = cells.columns[0], cells.iloc[:, 0].tolist()
+    corner = "sample" if corner in ("column 1", "index") else corner
+    rows = np.column_stack([cells.columns[1:], cells.iloc[:, 1:].to_numpy().T])
+    return pd.DataFrame(rows, columns=[corner, *headings])

@@ -4,43 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import InputError, listing
-from ..wording import option
-from .file_counts import Part
-
 _ENOUGH = 30  # positive values; fewer can't show how a table was made
 _LARGEST_LOG = 25
 
 
-def check_raw(part: Part, assume_counts: bool) -> None:
-    """Refuse values that are plainly not counts."""
-    values = part.table.to_numpy()
-    negative = values < 0
-    if negative.any():
-        row, column = np.unravel_index(negative.argmax(), values.shape)
-        cause = (
-            "The values look scaled or logged, and the models need the raw counts."
-            if negative.mean() > 0.01 and (values % 1 > 0).any()
-            else "Counts can't be negative."
-        )
-        raise InputError(
-            f"Gene {part.table.index[row]!r} has the negative value {values[row, column]:g} in "
-            f"library {part.table.columns[column]!r}. {cause}"
-        )
-    if assume_counts or part.declared == "counts" or np.isinf(values).any():
-        return
-    if part.declared == "normalised":
-        reason = f"the header says they are normalised ({listing(part.table.columns, 3)})"
-    else:
-        reason = _sign_of_normalising(values)
-    if reason:
-        raise InputError(
-            f"The values are not counts: {reason}. The models need raw or estimated counts. "
-            f"To round these and use them anyway, pass {option('assume_counts')}."
-        )
+def sign_of_normalising(values: np.ndarray, rescaled: bool = False) -> str:
+    """Why genes x libraries with fractions can't be counts, or "" if they can.
 
-
-def _sign_of_normalising(values: np.ndarray) -> str:
+    `rescaled` counts, such as tximport's length-scaled ones, have no whole numbers left.
+    """
     if not (values > np.floor(values)).any():
         return ""
     totals = np.nansum(values, axis=0)
@@ -57,12 +29,31 @@ def _sign_of_normalising(values: np.ndarray) -> str:
     # Estimated counts are whole for every gene whose reads map only to it. Other values are
     # whole by chance: one in ten, if they were printed with one decimal.
     chance = 0.1 if _share_whole(positive * 10) == 1 else 0.01
-    if whole < chance + 0.04:
+    if whole < chance + 0.04 and not rescaled:
         return (
             f"{1 - whole:.0%} of the positive ones are fractions, as in FPKM, TPM and other "
             "normalised values"
         )
     return ""
+
+
+def sums_to_reads(values: np.ndarray) -> bool:
+    """Whether fractions add up to a whole number in every library, too nearly to be chance."""
+    totals = np.nansum(values, axis=0)
+    # Printed decimals make a sum whole more often, and a fixed total is whole by design.
+    nearest = max(np.abs(totals - np.rint(totals)).max(), 0.05)
+    return len(set(np.rint(totals))) * np.log10(2 * nearest) <= -4
+
+
+def sign_of_rounded_tpm(values: np.ndarray) -> str:
+    """Why whole numbers seem to be TPM or CPM all the same, or ""."""
+    off = np.abs(np.nansum(values, axis=0) - 1e6)
+    # Rounding moves each value by less than 1. Subsampled reads would hit the million exactly.
+    if len(off) < 2 or not 0 < off.max() <= min(len(values), 20_000):
+        return ""
+    return (
+        f"every library sums to a million, give or take {off.max():,.0f}, as rounded TPM and CPM do"
+    )
 
 
 def _share_whole(values: np.ndarray) -> float:
