@@ -184,7 +184,8 @@ def _out_of_place(
         nearest = min(others, key=others.__getitem__, default=None)
         apart = np.inf if nearest is None else others[nearest]
         # Where a course is steep, all of an epoch's replicates scatter, and none is to blame.
-        stands_out = mates[j].sum() == 1 or _CLEARLY * own[mates[j]].min() < own[j]
+        tight = own[mates[j]].min() < max(_CLEARLY * usual, own[j] / _CLEARLY)
+        stands_out = tight or mates[j].sum() == 1
         if stands_out and own[j] > _CLEARLY * apart and apart < _CLEARLY * usual:
             problems[int(sound[j])] = (
                 f"like {labels[nearest]}",
