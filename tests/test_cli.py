@@ -172,8 +172,8 @@ def test_flags_reach_the_library_and_tables_match_the_fit(run, brief_report):
     assert pc.load("out/fit.nc").memberships.equals(fit.memberships)
     assert np.allclose(table("memberships"), fit.memberships, 1e-9, 0)
     assert np.allclose(table("profiles"), fit.profiles, 1e-9, 0)
-    assert table("labels")["label"].equals(fit.labels)
-    assert table("dropped_genes")["reason"].equals(fit.data.dropped)
+    assert table("labels")["label"].to_dict() == fit.labels.to_dict()
+    assert table("dropped_genes")["reason"].to_dict() == fit.data.dropped.to_dict()
     assert all(note in ended.out for note in data.notes)
     assert f"Warning: {fit.warnings[0]}" in ended.err.splitlines()
     reference = brief_report["comparison"].reference  # the same start, but not cut short

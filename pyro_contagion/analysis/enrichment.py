@@ -170,7 +170,7 @@ def enrich(
     position = np.tile(np.arange(weights.shape[1]), len(names))
     table.insert(0, "theme", fit.memberships.columns[position])
     table.insert(1, "gene_set", np.repeat(names, weights.shape[1]))
-    table.insert(2, "description", table["gene_set"].map(descriptions).fillna(""))
+    table.insert(2, "description", [descriptions.get(name, "") for name in table["gene_set"]])
     order = np.lexsort((-table["fold"], table["p_value"], position))
     table["group"] = _groups(table, incidence[tested], weights)
     table = table.iloc[order].reset_index(drop=True)
