@@ -38,7 +38,7 @@ _HEAT, _MEMBERSHIP, _FUNNEL, _THEME, _CURVE, _GENES, _SETS = (
     3.94,
     5.12,
 )
-_CURVE_WIDTH, _FDR_WIDTH = 0.86, 0.42
+_CURVE_WIDTH, _FDR_WIDTH, _INDENT = 0.86, 0.42, 0.07
 _COLORS = colormaps["RdBu_r"].with_extremes(bad="0.6")
 _MOST_BANDS = 2  # more conditions' bands would hide each other
 
@@ -281,10 +281,10 @@ def _write_sets(page: _Page, sets: pd.DataFrame, middle: float, room: int) -> No
             name, *rest = _wrapped(re.split("(?<=[ _])", name), "", width)
         lines.append((_cut(name, width), style.chance(row.fdr)))
         if rest:
-            lines.append((_cut("   " + "".join(rest), width), ""))
+            lines.append((_cut("".join(rest), width - _INDENT), ""))
             spare -= 1
     for y, (name, fdr) in _stacked(lines, middle):
-        page.text(_SETS, y, name)
+        page.text(_SETS if fdr else _SETS + _INDENT, y, name)
         page.text(_WIDTH - 0.06, y, fdr, ha="right")
 
 
