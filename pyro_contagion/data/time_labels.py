@@ -26,13 +26,15 @@ _CLOCK = re.compile(
     r"(?:([0-9]{1,6}) days?,? )?([0-9]{1,6}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]{1,9})?))?"
 )
 _DATE = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[ t][0-9:]{5,8})?")
-_BASELINE = re.compile(
+_BASELINE_WORDS = (
     r"mock(infected|treated|infection|control)?|(untreated|vehicle|negative)?(control|ctrl?|ctl)s?"
     r"|(un|non|not|no)(treat|infect|stim|induc|inoculat|injur|expos|irradiat|wound|vaccinat|diff"
     r"|challeng|activat|stress)[a-z]*|baseline|basal|bl|naive|naïve|resting|vehicle|sham|nt|ut|start"
     r"|(pre|before)((treat|infect|stim|induc|inoculat|injur|expos|irradiat|vacc|challeng|dos|op"
     r"|surg|exerc|therap|stress|tx)[a-z]*)?"
 )
+_ZERO = r"((t|d|day)?0(h|hr|hours|hpi|min|d|dpi)?)?"
+_BASELINE = re.compile(rf"{_ZERO}({_BASELINE_WORDS}){_ZERO}")
 _AFTER = re.compile(r"(post|after)((treat|infect|stim|induc|expos|vacc|dos|op|exerc|tx)[a-z]*)?")
 
 #: The phases of a life, in order. Numbers are comparable only within one.
@@ -73,9 +75,10 @@ class Moment:
         return replace(self, value=self.value * scale, width=self.width * scale, unit=unit)
 
 
-def is_baseline(label: Any) -> bool:
-    """Such as "mock", "untreated" or "pre-infection"."""
-    return _BASELINE.fullmatch(_letters(label)) is not None
+def baseline_word(label: Any) -> str:
+    """The plain spelling of such as "Mock", "pre-infection" or "0h control"; else ""."""
+    letters = _letters(label)
+    return letters if _BASELINE.fullmatch(letters) else ""
 
 
 def is_afterwards(label: Any) -> bool:
@@ -104,7 +107,7 @@ def read_moment(label: Any) -> Moment | None:
         return _clock(Fraction(str(pd.Timedelta(label).total_seconds())))
     if isinstance(label, Real) and not isinstance(label, bool):
         return Moment(Fraction(repr(float(label)))) if isfinite(label) else None
-    text = plain(label)
+    text = re.sub(r"(?<=[0-9])(st|nd|rd|th)\b", "", plain(label))
     if len(text) > 60:
         return None
     if match := _CLOCK.fullmatch(text):

@@ -17,8 +17,8 @@ from .time_labels import (
     YOUNG,
     Moment,
     age_of,
+    baseline_word,
     is_afterwards,
-    is_baseline,
     read_moment,
     stage_of,
 )
@@ -70,7 +70,7 @@ def same_time(one: Any, other: Any, units: Sequence[str | None] = (None, None)) 
     read = [read_moment(one), read_moment(other)]
     moments = {i: _with_unit(m, units[i]) for i, m in enumerate(read) if m}
     scale = _on_one_scale(moments) if len(moments) == 2 else None
-    return bool(scale and scale[0].value == scale[1].value and _distinct_or_same(scale))
+    return bool(scale and scale[0].value == scale[1].value and _without_clashes(scale))
 
 
 def _with_unit(moment: Moment, unit: str | None) -> Moment:
@@ -80,14 +80,19 @@ def _with_unit(moment: Moment, unit: str | None) -> Moment:
 def _joined(moments: Moments) -> Moments:
     """Settle what a dash or a dot after a prefix is, and drop the labels where it can't be."""
     settled = dict(moments)
+    has_zero = Moment(Fraction(0)) in moments.values()
     for i, moment in moments.items():
         if not moment.joiner:
             continue
         kin = [m for m in moments.values() if (m.prefix, m.unit) == (moment.prefix, moment.unit)]
         alike = [m for m in kin if m.joiner == moment.joiner]
         # In day-1, day-2 the dash joins; in day-1, day0 it is a sign. Nobody writes minus 0.
-        if moment.joiner == "-" and (len(alike) == len(kin) or any(not m.value for m in alike)):
-            settled[i] = replace(moment, value=-moment.value)
+        if moment.joiner == "-":
+            undashed = [m.value for m in kin if m.joiner != "-"]
+            if any(not m.value for m in alike) or not (undashed or has_zero):
+                settled[i] = replace(moment, value=-moment.value)
+            elif min(undashed, default=2) > 1:
+                del settled[i]
         # Beside T1 and T2, T.5 may be a half, or R's spelling of T-5.
         elif moment.joiner == "." and len(alike) < len(kin) and len(moment.prefix) == 1:
             del settled[i]
@@ -103,11 +108,15 @@ def _largest_scale(moments: Moments, unit: str | None) -> Moments:
             family = m.prefix, m.event, m.unit in SECONDS or m.unit, m.kind == "date"
             groups.setdefault(family, {})[i] = m
         # Numbered names, such as wt_0 and ko_0, are not times that some others fail to join.
-        timed = [group for (prefix, *_), group in groups.items() if prefix in _NEUTRAL]
+        timed = [
+            group
+            for (prefix, _, measure, _), group in groups.items()
+            if prefix in _NEUTRAL and measure in (True, None)
+        ]
         largest = max(timed, key=len, default={})
         zeros = {i: m for i, m in moments.items() if m == Moment(Fraction(0))}
         scale = _on_one_scale(largest | zeros)
-    return scale if scale and _distinct_or_same(scale) else {}
+    return _without_clashes(scale or {})
 
 
 def _on_one_scale(moments: Moments) -> Moments | None:
@@ -148,10 +157,11 @@ def _minutes_or_months(moments: list[Moment]) -> str | None:
     return "min" if max(values) > 12 and not any(value % 5 for value in values) else None
 
 
-def _distinct_or_same(scale: Moments) -> bool:
-    """False if two labels share a number but may not share a time, as Day.1 and Day1 or Day-1."""
+def _without_clashes(scale: Moments) -> Moments:
+    """Leave out labels that share a number but may not share a time, as Day.1 and Day1 do."""
     spellings = {(m.value, m.joiner, m.digits, m.width) for m in scale.values() if m.value}
-    return max(Counter(value for value, *_ in spellings).values(), default=1) == 1
+    ways = Counter(value for value, *_ in spellings)
+    return {i: m for i, m in scale.items() if ways[m.value] <= 1}
 
 
 def _place_on_scale(times: Times, labels: Sequence[Any], scale: Moments) -> None:
@@ -167,6 +177,8 @@ def _place_on_scale(times: Times, labels: Sequence[Any], scale: Moments) -> None
     times.clock = all(m.kind == "clock" and 0 < m.value < 24 for m in scale.values())
     if ranges := [labels[i] for i, m in scale.items() if m.width]:
         times.notes.append(f"Ranges such as {str(ranges[0])!r} take the time of their middle.")
+    if signed := [labels[i] for i, m in scale.items() if m.joiner == "-" and m.value < 0]:
+        times.notes.append(f"The dash in {listing(signed)} was read as a minus sign.")
     if first.kind == "date":
         times.notes.append("The times are days since the first date.")
     elif clocks := [i for i, m in scale.items() if m.kind == "clock" and m.value]:
@@ -187,7 +199,7 @@ def _place_by_age(times: Times, labels: Sequence[Any], moments: Moments) -> bool
             return False
         phases.setdefault(phase, {})[i] = age
     scales = {phase: _on_one_scale(group) for phase, group in phases.items()}
-    if not all(scale and _distinct_or_same(scale) for scale in scales.values()):
+    if not all(scale and _without_clashes(scale) == scale for scale in scales.values()):
         return False
     young = (scales.get(YOUNG) or {}).values()
     shared = Counter([*words.values(), *scales])
@@ -214,16 +226,21 @@ def _seconds(moment: Moment) -> Fraction:
 
 def _place_baselines(times: Times, labels: Sequence[Any]) -> None:
     """Words such as "mock" come first, and are time 0 unless that is taken."""
-    baselines = [i for i, label in enumerate(labels) if is_baseline(label)]
+    words = {i: baseline_word(label) for i, label in enumerate(labels) if times.keys[i] is None}
+    baselines = [i for i, word in words.items() if word]
     after = [i for i, label in enumerate(labels) if is_afterwards(label)]
     if baselines and len(after) == 1 and len(baselines) + 1 == len(labels):
         times.keys[after[0]] = (1, 0, 0, 0)
     if not baselines or not any(times.keys):
         return
     known = [value for value in times.values if value == value]
-    at_zero = len(baselines) == 1 and bool(known) and min(known) > 0
+    distinct = list(dict.fromkeys(words[i] for i in baselines))
+    at_zero = len(distinct) == 1 and bool(known) and min(known) > 0
     for i in baselines:
-        times.keys[i], times.values[i] = (0, i, 0, 0), 0.0 if at_zero else nan
+        times.keys[i], times.values[i] = (
+            (0, distinct.index(words[i]), 0, 0),
+            0.0 if at_zero else nan,
+        )
     times.notes.append(
         f"Took {listing(labels[i] for i in baselines)} as the baseline, which comes first"
         + (" at time 0." if at_zero else " and has no time.")

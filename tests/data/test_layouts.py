@@ -1,5 +1,7 @@
 """Files whose counts are not simply one table of genes by libraries."""
 
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,6 +37,7 @@ def notes(data):
     [
         csv(LONG),
         LONG.to_csv(),
+        csv(LONG).replace("g1,", " g1 ,", 1) + "Total,,5\nSource: the lab\n",
         LONG.to_csv(index=False, header=False),
         "My counts\n\n" + csv(LONG[["count", "library", "gene"]]),
         csv(LONG.assign(norm_count=LONG["count"] / 3, length=LONG.index // 4 + 100)),
@@ -174,6 +177,29 @@ def test_far_cell_is_refused_before_the_worksheet_is_loaded(tmp_path, monkeypatc
     assert read_counts(path, worksheet="clean").table.shape == (1, 1)
     monkeypatch.setattr("python_calamine.CalamineWorkbook", None)
     with pytest.raises(InputError, match=f"'Sheet' has 5 filled cells.*{far}"):
+        read_counts(path)
+
+
+def test_near_stray_cell_is_set_aside(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in ["gene", "a", "b"], ["g", 3, 4], ["h", 5, 6]:
+        book.active.append(row)
+    book.active["AZ900"] = "check"
+    book.save(path := tmp_path / "book.xlsx")
+    assert read_counts(path).table.to_dict("list") == {"a": [3, 5], "b": [4, 6]}
+
+
+def test_far_cell_in_an_ods_file(tmp_path):
+    content = (
+        '<x xmlns:t="urn:oasis:names:tc:opendocument:xmlns:table:1.0"><t:table t:name="S">'
+        "<t:table-row><t:table-cell><p>gene</p></t:table-cell></t:table-row>"
+        '<t:table-row t:number-rows-repeated="5998"><t:table-cell/></t:table-row>'
+        '<t:table-row><t:table-cell t:number-columns-repeated="1023"/>'
+        "<t:table-cell><p>x</p></t:table-cell></t:table-row></t:table></x>"
+    )
+    with zipfile.ZipFile(path := tmp_path / "book.ods", "w") as archive:
+        archive.writestr("content.xml", content)
+    with pytest.raises(InputError, match=r"'S' has 2 filled cells.*row 6,000 and column 1,024"):
         read_counts(path)
 
 

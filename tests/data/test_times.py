@@ -41,6 +41,7 @@ def timed(read):
         ("Untreated|Day 3|Week 4", [0, 3, 28], "d"),
         ("ctrl|T1|T2", [0, 1, 2], None),
         ("control|0h|2h", [NAN, 0, 2], "h"),
+        ("Untreated 0h|1st day|2nd day", [0, 1, 2], "d"),
         ("pre|post", [NAN, NAN], None),
         ("0hpi|6 hpi|12 h p.i.|2dpi|3 days post infection|1wpi", [0, 6, 12, 48, 72, 168], "h"),
         ("24hpf|2dpf|adult", [24, 48, NAN], "h"),
@@ -82,6 +83,7 @@ def test_spellings_of_one_time_merge_with_a_note(timed, labels):
     "labels",
     [
         "Day.1|Day1|Day0",  # R's spelling of Day-1
+        "Day-2|Day 5",
         "T1.1|T1.10",
         "T.5|T5|T1",
         "1,000 min|1 min",
@@ -100,6 +102,10 @@ def test_doubtful_labels_stay_apart_with_a_warning(timed, labels):
     with pytest.warns(InputWarning, match="--epoch-order"):
         assert len(timed(labels).timeline) == len(labels)
     assert timed(labels, epoch_order=labels[::-1]).timeline.index.tolist() == labels[::-1]
+
+
+def test_a_baseline_in_two_letter_cases_is_one_epoch(timed):
+    assert timed(["2h", "Mock", "mock"]).timeline["time"].to_dict() == {"Mock": 0, "2h": 2}
 
 
 def test_one_unknown_label_leaves_the_other_times(timed):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,23 +16,17 @@ from ..wording import option, plural
 from . import names
 from .file_counts import Part
 from .files import Source
-from .grid import COMMENT_MARKS, Grid, read_grids
+from .gene_rows import gene_rows
+from .grid import Grid, read_grids
 from .layout import Layout, find_layout, holds_numbers, oriented
 from .long_table import read_long
-from .numerals import BLANK, NUMBER, TEXT
+from .numerals import NUMBER, TEXT
 from .sections import first_table, without_run_block
 from .series_matrix import is_series_matrix
+from .star import choose_strand, is_star
 
-STRANDS = ("unstranded", "forward", "reverse")
-# STAR's three counts, as GDC and others head them.
-_STRAND_HEADINGS = re.compile(
-    r"unstranded,(strandedfirst,strandedsecond|(stranded)?(forward|fwd),(stranded)?rev(erse)?"
-    r"|firststrand,secondstrand|sense,antisense)"
-)
 # Beside one of these, every other column is a statistic of the same library.
 _TOOLS_COUNTS = ("expected_count", "NumReads", "est_counts")
-_CONTROLS = ("positive", "negative", "spikein", "ligation")  # NanoString's classes of probes
-_DESIGN_ROWS = ("time", "timepoint", "replicate", "batch", "lane")
 _SPARE_COLUMNS = 100  # annotation
 
 
@@ -68,12 +61,12 @@ def read_table(source: Source, dialect: Dialect, listed: frozenset[str]) -> Part
     if len(layout.columns) > limits.MAX_LIBRARIES + _SPARE_COLUMNS:
         limits.check_shape(*layout.codes.shape)
     kinds = grid.numerals.kinds[layout.codes]
-    dropped, rows = _gene_rows(layout, grid, kinds)
+    dropped, rows = gene_rows(layout, grid, kinds)
     if not rows.any():
         raise InputError("The table has no genes.")
     columns = _library_columns(layout, kinds[rows], listed, notes)
-    if is_star := _is_star(layout, columns, rows, dialect.strand):
-        columns = [_choose_strand(layout, grid, columns, rows, dialect.strand, notes)]
+    if star := is_star(layout, columns, rows, dialect.strand):
+        columns = [choose_strand(layout, grid, columns, rows, dialect.strand, notes)]
     _check_cells(layout, grid, kinds, rows, columns)
 
     values, number_notes = grid.numerals.values(layout.codes[:, columns][rows], dialect.decimal)
@@ -88,7 +81,7 @@ def read_table(source: Source, dialect: Dialect, listed: frozenset[str]) -> Part
         ids, values = ids[:-1], values[:-1]
     if dropped:
         notes.append(f"Set aside rows that are not genes: {listing(dropped, 8)}.")
-    headings = [""] if is_star else [layout.columns[j] for j in columns]
+    headings = [""] if star else [layout.columns[j] for j in columns]
     part = _named_part(source.path, ids, values, headings, notes, dropped)
     part.of_transcripts = names.is_transcript_column(layout.corner)
     worded = np.flatnonzero(~holds_numbers(kinds[rows]))
@@ -136,53 +129,6 @@ def _choose_worksheet(grids: list[Grid]) -> Grid:
     return tables[0]
 
 
-def _gene_rows(layout: Layout, grid: Grid, kinds: np.ndarray) -> tuple[dict[str, str], np.ndarray]:
-    """The rows that are set aside, with reasons, and a mask of the others."""
-    ids = layout.ids
-    rows = np.array([not names.is_summary_row(name) for name in ids], bool)
-    dropped = dict.fromkeys(ids[~rows], "summary row")
-    for row, why in (_attribute_rows(layout, grid, kinds) | _control_rows(layout, grid)).items():
-        rows[row], dropped[ids[row]] = False, why
-    valued = (kinds == NUMBER).any(axis=1)
-    last = np.flatnonzero(valued).max(initial=0)
-    for row in np.flatnonzero(~valued & rows).tolist():
-        # Any other row without numbers is a gene whose counts are missing, or a mistake.
-        blank = (kinds[row] == BLANK).all()
-        apart = row > last and layout.lines[row] - layout.lines[last] > row - last
-        remark = ids[row].startswith(COMMENT_MARKS) or (blank and row > last and " " in ids[row])
-        if apart or remark or not ids[row]:
-            rows[row] = False
-            dropped[ids[row] or f"(line {layout.lines[row]})"] = "text without counts"
-    return dropped, rows
-
-
-def _attribute_rows(layout: Layout, grid: Grid, kinds: np.ndarray) -> dict[int, str]:
-    """The rows under the header that describe the libraries, such as "Time" or "Run Date"."""
-    numeric = holds_numbers(kinds)
-    found: dict[int, str] = {}
-    for row, name in enumerate(layout.ids):
-        cells = grid.words[layout.codes[row, numeric]]
-        worded = len(cells) > 1 and (kinds[row, numeric] == TEXT).all()
-        worded = worded and not any(map(names.is_failed_number, cells))
-        # It takes two signs, since the fly has a gene called "run".
-        signs = (names.describes_libraries(name), worded, " " in name)
-        if names.fold(name) not in _DESIGN_ROWS and sum(signs) + (signs[0] and bool(found)) < 2:
-            break
-        found[row] = "describes the libraries"
-    return found
-
-
-def _control_rows(layout: Layout, grid: Grid) -> dict[int, str]:
-    """NanoString's control probes, which a column of classes tells from the endogenous ones."""
-    for j, heading in enumerate(layout.columns):
-        if names.fold(heading) in ("class", "codeclass", "classname"):
-            classes = [names.fold(kind) for kind in grid.words[layout.codes[:, j]]]
-            if any(kind.startswith("endogenous") for kind in classes):
-                controls = ((row, kind) for row, kind in enumerate(classes) if kind in _CONTROLS)
-                return {row: f"not a gene: {kind} control" for row, kind in controls}
-    return {}
-
-
 def _library_columns(
     layout: Layout, kinds: np.ndarray, listed: frozenset[str], notes: list[str]
 ) -> list[int]:
@@ -214,39 +160,6 @@ def _library_columns(
     if aside := [name for name in aside if name not in empty]:
         notes.append(f"Set aside columns that are not libraries: {listing(aside, 12)}.")
     return columns
-
-
-def _is_star(layout: Layout, columns: list[int], rows: np.ndarray, strand: str | None) -> bool:
-    """STAR counts one library in three ways. Its own files have no header."""
-    if layout.has_header:
-        headings = ",".join(names.fold(layout.columns[j]) for j in columns)
-        found = _STRAND_HEADINGS.fullmatch(headings) is not None
-    else:
-        has_tallies = any(name.upper().startswith("N_") for name in layout.ids[~rows])
-        found = len(columns) == len(STRANDS) and bool(has_tallies or strand)
-    if strand is not None and not found:
-        raise InputError(
-            f"{option('strand', strand)} is for STAR's ReadsPerGene files and GDC's copies of "
-            "them, which have three columns of counts."
-        )
-    return found
-
-
-def _choose_strand(
-    layout: Layout,
-    grid: Grid,
-    columns: list[int],
-    rows: np.ndarray,
-    strand: str | None,
-    notes: list[str],
-) -> int:
-    if strand is None:
-        strand = STRANDS[0]
-        totals = np.nansum(grid.numerals.point[layout.codes[:, columns[1:]][rows]], axis=0)
-        likely = STRANDS[1 + totals.argmax()]
-        advice = "The reads look stranded" if totals.max() > 4 * totals.min() else "If stranded"
-        notes.append(f"Read STAR's unstranded column. {advice}: pass {option('strand', likely)}.")
-    return columns[STRANDS.index(strand)]
 
 
 def _check_cells(

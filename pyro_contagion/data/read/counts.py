@@ -16,7 +16,7 @@ from .. import limits
 from ..cautions import caution
 from ..counts import Counts, check_libraries, draft_counts, reasons
 from ..wording import option, plural
-from .count_table import STRANDS, Dialect, read_table
+from .count_table import Dialect, read_table
 from .design import choose_libraries, in_order
 from .file_counts import Part, join, merge_duplicates
 from .files import Source, reading
@@ -25,6 +25,8 @@ from .h5ad import HDF5, read_h5ad
 from .matrix_market import MATRIX_MARKET, matrix_in, read_10x
 from .sample_sheet import Sheet
 from .sheet_file import read_sheet
+from .sheet_values import sheet_epochs, sheet_samples, time_columns
+from .star import STRANDS
 from .value_checks import check_not_per_million, check_raw, note_transcripts
 
 PathLike = str | os.PathLike[str]
@@ -123,8 +125,8 @@ def read_counts(
     check_not_per_million(table, parts, assume_counts)
     epochs = unit = None
     if sheet is not None:
-        epochs, unit = sheet.epochs(wanted, decimal, notes)
-        obs = sheet.samples(decimal)
+        epochs, unit = sheet_epochs(sheet, wanted, decimal, notes)
+        obs = sheet_samples(sheet, decimal)
     if epoch_order is not None:
         own = pd.DataFrame({"library": table.columns}, table.columns)
         epochs = in_order(own if epochs is None else epochs, epoch_order)
@@ -247,7 +249,7 @@ def _own_sheet(obs: pd.DataFrame | None, wanted: list[str], is_long: bool) -> Sh
     sheet = read_sheet(obs, None, wanted, [])
     if is_long:
         sheet.typed = None  # its cells are text, as in a file
-    return sheet if wanted or len(sheet.time_columns()) == 1 else None
+    return sheet if wanted or len(time_columns(sheet)) == 1 else None
 
 
 def _symbols(parts: list[Part]) -> pd.Series | None:

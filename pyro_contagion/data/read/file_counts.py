@@ -40,9 +40,10 @@ def merge_duplicates(part: Part, allowed: bool) -> None:
         return
     repeated = genes[genes.duplicated()].unique()
     if not allowed:
+        long = " If this is a long table, name its columns 'gene', 'sample' and 'count'."
         raise InputError(
             f"Duplicate gene ids: {listing(repeated)}. Make them unique, or add up their rows "
-            f"with {option('sum_duplicates')}."
+            f"with {option('sum_duplicates')}." + long * (len(repeated) > 0.9 * genes.nunique())
         )
     # A sum with an unknown term is unknown.
     unknown = part.table.isna().groupby(level=0, sort=False).any()

@@ -48,12 +48,15 @@ class Grid:
                 lines.append(line)
                 width = max(width, len(row))
                 limits.check_cells(len(lines), width)
-        self.words = np.array([word.strip(_INVISIBLE) for word in vocabulary], object)
+        stripped = [word.strip(_INVISIBLE) for word in vocabulary]
         del vocabulary
+        distinct: dict[str, int] = {}
+        merged = np.array([distinct.setdefault(word, len(distinct)) for word in stripped], np.int32)
+        self.words = np.array(list(distinct), object)
+        del distinct, stripped
 
         codes = np.zeros((len(lines), width), np.int32)
-        codes[np.arange(width) < np.asarray(lengths)[:, None]] = cells
-        codes[(self.words == "")[codes]] = 0
+        codes[np.arange(width) < np.asarray(lengths)[:, None]] = merged[np.asarray(cells)]
         used_rows, used_columns = codes.any(axis=1), codes.any(axis=0)
         self.codes = codes[np.ix_(used_rows, used_columns)]
         self.lines = np.asarray(lines)[used_rows]

@@ -26,7 +26,13 @@ def read_long(path: Path, grid: Grid, decimal: str | None) -> Part | None:
         return None
     numeric = holds_numbers(grid.kinds[1:])
     first = int((grid.kinds[:, numeric] == NUMBER).any(axis=1).argmax())
-    header = grid.row(first - 1) if first else [""] * width
+    above = [grid.row(row) for row in reversed(range(min(first, 50)))]
+    header = max(above, key=lambda row: sum(map(_is_heading, row)), default=[""] * width)
+    # A remark or a total under the table lacks either a gene or a library.
+    last = len(grid.codes)
+    while last > first + 1 and _is_footer(grid, last - 1):
+        last -= 1
+    grid = grid.rows(np.arange(last))
     body = pd.DataFrame(grid.codes[first:], copy=False)
     found = _key_columns(body, header, numeric)
     if found is None:
@@ -119,6 +125,15 @@ def _key_columns(
         if full or (keys[0] in labelled and (libraries or any(map(names.is_count_column, header)))):
             return gene, keys
     return (gene, libraries[:1]) if libraries else None
+
+
+def _is_heading(name: str) -> bool:
+    return names.is_id_column(name) or names.is_library_column(name) or names.is_count_column(name)
+
+
+def _is_footer(grid: Grid, row: int) -> bool:
+    cells = [cell for cell in grid.row(row) if cell]
+    return len(cells) == 1 or (names.is_summary_row(cells[0]) and not grid.codes[row].all())
 
 
 def _names_design(name: str) -> bool:

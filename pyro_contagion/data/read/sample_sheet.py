@@ -1,28 +1,18 @@
-"""A sample sheet: match it to the libraries of a count table, and take the epochs from it."""
+"""Match the rows of a sample sheet to the libraries of a count table."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing, suggest
-from ..epochs import time_column
-from ..time_units import hints_at_time, is_time_column, standard_unit
-from ..times import parse_times
 from ..wording import option, plural
 from . import names
 from .library_names import pair_names
-from .numerals import BLANK, MISSING, NUMBER, Numerals
 
 TURNED = "The sample sheet was turned, because its libraries stand side by side."
-_NOT_CONDITIONS = re.compile(
-    r"rep|batch|lane|donor|subject|patient|run|unit|timeunit|flow.?cell|plate|r[iq]n(e|score|value)?$"
-    r"|.*(quality|integrity)"
-)
 
 
 @dataclass
@@ -145,53 +135,7 @@ class Sheet:
         if renamed:
             notes.append(f"Libraries took their names from the sample sheet: {renamed[0]}.")
 
-    def epochs(
-        self, wanted: list[str], decimal: str | None, notes: list[str]
-    ) -> tuple[pd.DataFrame | None, str | None]:
-        """The columns that make the epochs, if any, and the sheet's unit of time."""
-        columns = list(dict.fromkeys(map(self._require, wanted))) or [self._time_column()]
-        unit_column = self.find("time_unit") or self.find("time_units")
-        self._index_by_library([*columns, *filter(None, [unit_column])], notes)
-        labels = pd.DataFrame({name: self._labels(name, decimal) for name in columns})
-        if not wanted and labels.isna().all(axis=None):
-            notes.append(
-                f"The sheet's {columns[0]!r} column is empty, so each library is its own epoch."
-            )
-            self._suggest_conditions([], notes)
-            return None, None
-        self._suggest_conditions(columns, notes)
-        at = time_column(labels)
-        clock = None if at is None else columns[at]
-        for name in columns:
-            labels[name] = self._spelled(name, labels[name], name == clock, notes)
-        if clock is None or not (is_time_column(clock) or hints_at_time(clock)):
-            return labels, None
-        if unit_column is None:
-            unit_column = self.find("unit") or self.find("units")
-            # Snakemake's "unit" is a lane.
-            if not unit_column or not names.are_time_units(self.cells[unit_column]):
-                return labels, None
-        units = self._words(unit_column).map(standard_unit)
-        if units.nunique() > 1:
-            bare = self.cells[clock].str.contains(r"\d$")
-            words = self.cells[clock] + units.fillna("").where(bare, "")
-            labels[clock] = words.where(labels[clock].notna())
-            return labels, None
-        return labels, next(iter(units.dropna()), None)
-
-    def samples(self, decimal: str | None) -> pd.DataFrame:
-        """Every column but the libraries' names, as numbers where that loses nothing."""
-        if self.typed is not None:
-            return self.typed.drop(columns=self.name_column)
-        columns = {}
-        for name in self.cells.columns.drop(self.name_column):
-            try:
-                columns[name] = self._spelled(name, self._labels(name, decimal), False, [])
-            except InputError:  # 1.234 can be read both ways, and nothing may depend on it
-                columns[name] = self._words(name).replace("", np.nan)
-        return pd.DataFrame(columns, self.cells.index)
-
-    def _index_by_library(self, fixed: list[str], notes: list[str]) -> None:
+    def index_by_library(self, fixed: list[str], notes: list[str]) -> None:
         """Rows of one library, such as its lanes, become one. They must agree on `fixed`."""
         if not self.listed.is_unique:
             rows = self.cells.groupby(self.listed.to_numpy(), sort=False)
@@ -213,89 +157,6 @@ class Sheet:
         libraries = pd.Index(self.listed.tolist())
         self.cells = self.cells.set_axis(libraries)
         self.typed = None if self.typed is None else self.typed.set_axis(libraries)
-
-    def _require(self, wanted: str) -> str:
-        name = self.find(wanted)
-        if name is None and names.fold(wanted) == "time":
-            return self._time_column()
-        if name is None:
-            raise InputError(
-                f"The sample sheet has no column {wanted!r}, only {listing(self.cells, 20)}."
-                + suggest(wanted, self.cells)
-            )
-        return name
-
-    def time_columns(self) -> list[str]:
-        """The columns whose names suggest most strongly that they hold times."""
-        if exact := self.find("time"):
-            return [exact]
-        timed = [name for name in self.cells if is_time_column(name)]
-        return (
-            [name for name in timed if names.fold(name).startswith("time")]
-            or timed
-            or [n for n in self.cells if hints_at_time(n) and self.cells[n].nunique() > 1]
-        )
-
-    def _time_column(self) -> str:
-        found = self.time_columns()
-        if len(found) != 1:
-            raise InputError(
-                f"The sample sheet has no column 'time', only {listing(self.cells, 20)}. Name the "
-                f"column of epochs, as in {option('epoch', (found or self.cells.columns)[-1])}."
-            )
-        return found[0]
-
-    def _labels(self, name: str, decimal: str | None) -> pd.Series:
-        """A column's values: numbers if they all are, with None where one is missing."""
-        words = self.cells[name].tolist()
-        numerals = Numerals(words, self.delimiter)
-        # "none" is a fine name for a treatment.
-        absent = np.isin(numerals.kinds, (BLANK, MISSING)) & (np.char.lower(words) != "none")
-        if (absent | (numerals.kinds == NUMBER)).all():
-            values = numerals.values(np.arange(len(words)), decimal)[0]
-            whole = (values == np.floor(values)).all() and np.abs(values).max() < 2**53
-            return pd.Series(values.astype(np.int64) if whole else values, index=self.cells.index)
-        return self._words(name).mask(absent)
-
-    def _spelled(self, name: str, labels: pd.Series, is_time: bool, notes: list[str]) -> pd.Series:
-        """Keep labels apart that differ only as text, such as clones 1.1 and 1.10."""
-        if self.typed is not None and getattr(self.typed[name].dtype, "ordered", False):
-            return self.typed[name]
-        words = self._words(name).where(labels.notna())
-        if labels.nunique() < words.nunique():
-            if not is_time:
-                return words
-            for _, group in words.groupby(labels):
-                if group.nunique() > 1:
-                    notes.append(
-                        f"{listing(group.unique())} are the same time, and make one epoch."
-                    )
-        spellings = pd.Series(words.dropna().unique(), dtype=object)
-        alike = spellings[spellings.map(str.casefold).duplicated(keep=False)]
-        if len(alike) and (not is_time or np.isnan(parse_times(alike.tolist()).values).any()):
-            notes.append(f"In {name!r}, {listing(alike)} differ only in case, and stay apart.")
-        return labels
-
-    def _words(self, name: str) -> pd.Series:
-        """A column in which labels that look alike are alike, however their accents are stored."""
-        return self.cells[name].str.normalize("NFC")
-
-    def _suggest_conditions(self, used: list[str], notes: list[str]) -> None:
-        """Point out a column that splits the replicates of an epoch into replicated groups."""
-        epochs = [tuple(row) for row in self.cells[used].to_numpy()]
-        for name, column in self.cells.items():
-            if name in used or _NOT_CONDITIONS.match(names.fold(name)):
-                continue
-            groups = Counter(zip(epochs, column, strict=True))
-            replicated = Counter(epoch for (epoch, _), size in groups.items() if size > 1)
-            # A measurement ties here and there, but leaves many libraries on their own.
-            alone = sum(size == 1 for size in groups.values())
-            if max(replicated.values(), default=0) > 1 and alone <= len(column) / 5:
-                fact = "Libraries of one epoch differ in" if used else "The libraries group by"
-                notes.append(
-                    f"{fact} {name!r} ({listing(column.unique(), 4)}). To give each group its own "
-                    f"epoch, pass {option('epoch', [str(name), *used])}."
-                )
 
 
 def turned(cells: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import starmap
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -22,6 +23,7 @@ _LARGEST_SPARSE = 5_000_000
 _FILLED_CELL = re.compile(
     rb"""<(?:\w+:)?c\s(?:[^>]*\s)?r=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>(?!\s*</)"""
 )
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _EXCEL_ZERO = datetime.datetime(1899, 12, 31)
 
 
@@ -45,7 +47,9 @@ def read_worksheets(source: Source, wanted: str | None) -> Iterator[Worksheet]:
             limits.check_bytes(sum(member.file_size for member in archive.infolist()))
             for name, member in _members(archive).items():
                 if wanted in (None, name):
-                    _check_extent(archive, member, name)
+                    _check_xlsx(archive, member, name)
+            if "content.xml" in archive.namelist():
+                _check_ods(archive)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names
@@ -79,8 +83,7 @@ def _members(archive: zipfile.ZipFile) -> dict[str, str]:
     return {name: member for name, member in members.items() if member in archive.namelist()}
 
 
-def _check_extent(archive: zipfile.ZipFile, member: str, name: str) -> None:
-    """Refuse a far cell now: running out of memory in the loader would abort the process."""
+def _check_xlsx(archive: zipfile.ZipFile, member: str, name: str) -> None:
     filled, rest = 0, b""
     right = bottom = (b"A", b"1")
     with archive.open(member) as stream:
@@ -91,14 +94,37 @@ def _check_extent(archive: zipfile.ZipFile, member: str, name: str) -> None:
                 right = max([right, *cells], key=lambda cell: (len(cell[0]), cell[0]))
                 bottom = max([bottom, *cells], key=lambda cell: int(cell[1]))
     width = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(right[0])))
-    height = int(bottom[1])
-    limits.check_cells(height, min(width, filled // height))
+    far = dict.fromkeys(b"".join(cell).decode() for cell in (right, bottom))
+    _check_extent(name, filled, int(bottom[1]), width, " and ".join(far))
+
+
+def _check_ods(archive: zipfile.ZipFile) -> None:
+    """This format gives no addresses, but says how often each row and cell repeats."""
+    filled = line = height = width = 0
+    with archive.open("content.xml") as stream, suppress(ElementTree.ParseError):
+        for _, element in ElementTree.iterparse(stream):
+            if element.tag == f"{_TABLE}table-row":
+                rows, column = int(element.get(f"{_TABLE}number-rows-repeated", 1)), 0
+                line += rows
+                for cell in element:
+                    column += (cells := int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
+                    if len(cell) or any(key.endswith("}value-type") for key in cell.attrib):
+                        filled, height, width = filled + rows * cells, line, max(width, column)
+                element.clear()
+            elif element.tag == f"{_TABLE}table":
+                far = f"row {height:,} and column {width:,}"
+                _check_extent(element.get(f"{_TABLE}name", ""), filled, height, width, far)
+                filled = line = height = width = 0
+
+
+def _check_extent(name: str, filled: int, height: int, width: int, far: str) -> None:
+    """Refuse a far cell now: running out of memory in the loader would abort the process."""
     if width * height > max(_LARGEST_SPARSE, 4 * filled):
-        far = dict.fromkeys(b"".join(cell).decode() for cell in (right, bottom))
         raise InputError(
-            f"Worksheet {name!r} has {filled:,} filled cells, but reaches as far as "
-            f"{' and '.join(far)}. Delete what lies outside the table, or save it as CSV."
+            f"Worksheet {name!r} has {filled:,} filled cells, but reaches as far as {far}. "
+            "Delete what lies outside the table, or save it as CSV."
         )
+    limits.check_cells(height, width)
 
 
 def _as_text(sheet: Any, name: str) -> Worksheet:
