@@ -73,14 +73,15 @@ def whole_fits(data):
 
 def iteration_timer(data):
     """A function that times the first twelve iterations, three of which restart every gene."""
-    from pyro_contagion.inference.cavi import Ascent
+    from pyro_contagion.inference.algorithms.cavi import Ascent
+    from pyro_contagion.inference.backend import open_backend
     from pyro_contagion.inference.starts import find_start
 
-    sites = pc.DiNB(K)._sites(data)
-    start = find_start(sites, 2, 0)
+    backend = open_backend("compiled", pc.DiNB(K), data)
+    start = find_start(backend, 2, 0)
 
     def mean_seconds():
-        ascent = Ascent(sites, start)
+        ascent = Ascent(backend, start)
         return timed(lambda: [ascent.step() for _ in range(12)], 1)[0] / 12
 
     return mean_seconds
@@ -104,16 +105,18 @@ def stock_svi(data):
     """Stock SVI from the default start, until it is within 0.05 nats a gene of the default fit."""
     import pyro
 
+    from pyro_contagion.inference.backend import open_backend
+    from pyro_contagion.inference.parameters import stored_params
     from pyro_contagion.inference.starts import find_start
-    from pyro_contagion.inference.traces import stored_params
 
     n = len(data.table)
     ours, fit = timed(lambda: pc.fit(pc.DiNB(K), data))
     model, patience = pc.DiNB(K), 100 * ours
-    with pyro.get_param_store().scope():
+    backend = open_backend("compiled", model, data)
+    with pyro.get_param_store().scope(), backend.sites.active():
         pyro.set_rng_seed(0)
         began = time.perf_counter()
-        model._sites(data).start = find_start(model._sites(data), 8, 0)
+        backend.sites.start = find_start(backend, 8, 0)
         loss = pyro.infer.TraceEnum_ELBO(max_plate_nesting=2)
         svi = pyro.infer.SVI(model.model, model.guide, pyro.optim.Adam({"lr": 0.05}), loss)
         spent, best, steps = time.perf_counter() - began, -np.inf, 0
@@ -130,7 +133,7 @@ def _bound(fit, params):
     """The mean-field bound at these parameters, free of the stock loss's noise."""
     from dataclasses import replace
 
-    from pyro_contagion.inference.held import Held
+    from pyro_contagion.inference.fitted import Fitted
 
     values = {
         "profiles": pd.DataFrame(params["mu"]),
@@ -138,7 +141,7 @@ def _bound(fit, params):
         "alpha": pd.Series(params["alpha"]),
         "concentration": pd.DataFrame(np.exp(params["gene.theta.log_nu"])),
     }
-    return Held(replace(fit, **values)).mean_field_bounds().sum()
+    return Fitted(replace(fit, **values)).mean_field_bounds().sum()
 
 
 def scaling(_):

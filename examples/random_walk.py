@@ -9,11 +9,15 @@ import pyro_contagion as pc
 
 
 def random_walk(site):
-    """log μ is Brownian motion in real time, at a speed that is learned."""
+    """log μ is Brownian motion in real time for each condition, at a learned speed."""
     n_epochs, n_themes = site.shape
-    elapsed = site.times - site.times[0]
+    elapsed = site.times - site.times.min()
+    course = torch.tensor(site.data.timeline["condition"].factorize()[0])
     speed = pyro.sample("speed", dist.LogNormal(-2.0, 1.0))
-    covariance = 4.0 + speed**2 * torch.minimum(elapsed[:, None], elapsed)
+    shared = torch.minimum(elapsed[:, None], elapsed) * (course[:, None] == course)
+    # Conditions share a level, from which each one's course starts a little apart.
+    covariance = 4.0 + 0.1 * (course[:, None] == course) + speed**2 * shared
+    covariance = covariance + 1e-4 * torch.eye(n_epochs)  # for epochs at one time in one course
     walk = dist.MultivariateNormal(torch.zeros(n_epochs), covariance)
     return pyro.sample("log_mu", walk.expand([n_themes]).to_event(1)).T.exp()
 

@@ -22,14 +22,17 @@ if TYPE_CHECKING:
     from .errors import InputError as InputError
     from .inference.draws import profile_intervals as profile_intervals
     from .inference.evidence import log_likelihood as log_likelihood
-    from .inference.fitting import fit as fit
-    from .inference.held import param_scope as param_scope
+    from .inference.fit import fit as fit
+    from .inference.fitted import param_scope as param_scope
     from .inference.result import Fit as Fit
     from .inference.transform import transform as transform
-    from .models.emissions import Emission as Emission
     from .models.model import MixedMembership as MixedMembership
     from .models.named import DiNB as DiNB
     from .models.named import DiP as DiP
+    from .models.parts.assignments import Assignment as Assignment
+    from .models.parts.assignments import Sticky as Sticky
+    from .models.parts.emissions import Emission as Emission
+    from .models.parts.terms import Term as Term
     from .models.simulation import simulate as simulate
     from .output import plot as plot
     from .output.report import report as report
@@ -38,24 +41,27 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command line starts without importing torch.
 _HOMES = {
+    "Assignment": "models.parts.assignments",
     "Counts": "data.counts",
     "DiNB": "models.named",
     "DiP": "models.named",
-    "Emission": "models.emissions",
+    "Emission": "models.parts.emissions",
     "Fit": "inference.result",
     "FitWarning": "errors",
     "InputError": "errors",
     "InputWarning": "data.cautions",
     "MixedMembership": "models.model",
+    "Sticky": "models.parts.assignments",
+    "Term": "models.parts.terms",
     "check_predictive": "checks.predictive",
     "compare": "checks.comparison",
     "cross_validate": "checks.validation",
     "describe": "data.moments",
     "enrich": "analysis.enrichment",
-    "fit": "inference.fitting",
+    "fit": "inference.fit",
     "load": "output.saved",
     "log_likelihood": "inference.evidence",
-    "param_scope": "inference.held",
+    "param_scope": "inference.fitted",
     "profile_intervals": "inference.draws",
     "read_counts": "data.read",
     "report": "output.report",

@@ -182,7 +182,7 @@ def fit(
         ),
     ] = None,
     method: Annotated[
-        str, _option("--method", "NAME", "svi, cavi (the fastest) or exact (up to 12 epochs).")
+        str, _option("--method", "NAME", "svi, cavi (the fastest) or exact.")
     ] = "svi",
     seed: Seed = 0,
     n_starts: Annotated[

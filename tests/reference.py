@@ -11,11 +11,23 @@ from scipy.optimize import linear_sum_assignment
 import pyro_contagion as pc
 
 FLAVORS = ("basic", "normalized", "conditional", "smoothed")
-eight_models = pytest.mark.parametrize(
-    "model",
-    [family(3, flavor) for family in (pc.DiP, pc.DiNB) for flavor in FLAVORS],
-    ids=lambda model: f"{type(model).__name__}-{model.flavor}",
-)
+PAPERS = {
+    f"{family.__name__}-{flavor}": family(3, flavor)
+    for family in (pc.DiP, pc.DiNB)
+    for flavor in FLAVORS
+}
+STOCK = PAPERS | {
+    "DiNB-epoch": pc.DiNB(3, dispersion="epoch"),
+    "DiNB-gene": pc.DiNB(3, dispersion="gene", amplitude="gene"),
+    "DiP-sticky": pc.DiP(3, assignment=pc.Sticky()),
+}
+
+
+def table_of(models):
+    return pytest.mark.parametrize("model", models.values(), ids=list(models))
+
+
+eight_models = table_of(PAPERS)
 
 
 def agreement(labels, others):

@@ -272,13 +272,6 @@ def test_the_summary_cautions_against_too_many_themes(run, brief_report):
     assert "Try fewer themes" in run(f"{QUICK} --themes 4 --force").out
 
 
-def test_exact_refuses_a_long_series_in_the_words_of_the_flags(run, no_fitting):
-    pd.concat([TABLE, TABLE.add_suffix("b")], axis=1).to_csv("counts.tsv", sep="\t")
-    ended = run("fit counts.tsv --themes 2 --method exact --out out")
-    assert ended.status == 2
-    assert "--method exact takes up to 12 epochs, and these counts have 16" in ended.err
-
-
 def test_size_factors_from_a_file(run, brief_report, tmp_path):
     factors = pd.Series(np.linspace(1, 2, 8), TABLE.columns, name="factor")
     factors[::-1].to_csv("factors.csv")

@@ -10,9 +10,9 @@ import pandas as pd
 from ..checks.alignment import label_positions
 from ..data.counts import Counts
 from ..data.panel import Panel
-from ..inference.amplitude import stretched
-from ..inference.held import Held
-from ..inference.kernels.runtime import map_chunks
+from ..inference.algorithms.given_theta import Chunk
+from ..inference.compiled.amplitude import stretched
+from ..inference.fitted import Fitted
 from ..inference.result import Fit
 from .courses import courses_of
 
@@ -26,7 +26,7 @@ def pooled(data: Counts) -> tuple[np.ndarray, np.ndarray]:
     Both are NaN where the epoch is missing.
     """
     panel = Panel(data)
-    depth = np.einsum("trn,tr->nt", panel.observed, panel.size_factors)
+    depth = panel.pooled_depth().T
     return np.where(depth > 0, panel.y.sum(axis=1).T, np.nan), np.where(depth > 0, depth, np.nan)
 
 
@@ -80,13 +80,14 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
     least `probability`. Its theme at any epoch between them is in doubt. `fold` is the new
     theme's rate over the old one's at `to_epoch`.
     """
-    held = Held(fit)
+    fitted = Fitted(fit)
 
-    def work(genes: slice) -> tuple[np.ndarray, np.ndarray]:
-        phi = held.phi(genes)
-        return phi.argmax(axis=2), phi.max(axis=2) * held.cells.seen[genes]
+    def work(chunk: Chunk) -> tuple[np.ndarray, ...]:
+        joint = fitted.phi(chunk)
+        phi, level = joint.sum(axis=2), joint.sum(axis=(1, 3)).argmax(axis=1)
+        return phi.argmax(axis=2), phi.max(axis=2) * chunk.seen, level
 
-    theme, chance = map(np.concatenate, zip(*map_chunks(work, len(fit.labels)), strict=True))
+    theme, chance, level = map(np.concatenate, zip(*fitted.each_chunk(work), strict=True))
     steps = []
     for line in courses_of(fit.data).lines.values():
         gene, place = np.nonzero(chance[:, line] >= min_probability)
@@ -94,9 +95,10 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         changed = (np.diff(gene) == 0) & (np.diff(theme[gene, epoch]) != 0)
         steps.append(np.stack([gene[1:], epoch[:-1], epoch[1:]])[:, changed])
     gene, before, after = np.concatenate(steps, axis=1)
-    rates = np.maximum(held.likelihood.rates(gene), 1e-9)
-    rates, step = np.broadcast_to(rates, (*fit.profiles.shape, len(gene))), np.arange(len(gene))
-    fold = rates[after, theme[gene, after], step] / rates[after, theme[gene, before], step]
+    rates = np.maximum(fitted.likelihood.rates(), 1e-9)
+    first, column = level[gene] * fit.model.n_themes, gene % rates.shape[2]
+    new, old = (rates[after, first + theme[gene, epoch], column] for epoch in (after, before))
+    fold = new / old
     themes, epochs = fit.profiles.columns, fit.profiles.index
     columns = {
         "from_theme": themes[theme[gene, before]],

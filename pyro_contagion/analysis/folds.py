@@ -13,12 +13,12 @@ from ..baselines import independence
 from ..baselines.totals import can_condition, log_likelihood_given_totals
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError, check_choice
+from ..inference.backend import choose_backend, open_backend
 from ..inference.evidence import log_likelihood
-from ..inference.fitting import fit
-from ..inference.maximize import refuse_other_priors
+from ..inference.fit import fit
 from ..inference.options import Options
-from ..models.model import MixedMembership
-from ..models.settings import site_kinds
+from ..models.model import MixedMembership, bind
+from ..models.variants import changed
 
 #: Exact EM costs 3^T a gene. Up to here it takes about as long as CAVI, and predicts better.
 EXACT_EPOCHS = 10
@@ -49,11 +49,11 @@ def model_with(model: Any, n_themes: int, data: Counts) -> Any:
     if is_independence(model):
         return model
     if isinstance(model, MixedMembership):
-        candidate = model._replace(n_themes=n_themes)
+        candidate = changed(model, n_themes=n_themes)
     else:
         candidate = _build(model, n_themes)
     try:
-        sites = candidate._replace()._sites(data)
+        sites = bind(candidate, data)
     except InputError as error:
         raise InputError(
             f"With {n_themes} themes: {error} Where priors depend on the number of themes, pass a "
@@ -64,6 +64,7 @@ def model_with(model: Any, n_themes: int, data: Counts) -> Any:
             "Held-out genes need one Dirichlet prior on theta for all genes, and this model has "
             "another prior on theta, or an α for each gene."
         )
+    open_backend(choose_backend(candidate), candidate, data).require_other_genes("select_themes")
     return candidate
 
 
@@ -92,9 +93,9 @@ def choose_method(method: str, model: Any, data: Counts) -> str:
     quick = "exact" if len(data.timeline) <= EXACT_EPOCHS else "cavi"
     chosen = quick if method == "auto" else method
     try:
-        Options(chosen).check(model, data)
+        Options(chosen).check(model)
         if chosen != "svi":
-            refuse_other_priors(model._replace()._sites(data), chosen)
+            open_backend(choose_backend(model), model, data).require_updates(chosen)
     except InputError:
         if method != "auto":
             raise
@@ -127,8 +128,6 @@ def fit_and_score(
             result = model(training, task.n_themes, seed, **options)
             objective, collapsed = result.objective, False
         else:
-            # Pickling copies the sites' constraints, which the fitters recognise by identity.
-            model = model._replace(_kinds=site_kinds(model.flavor, model.emission))
             result = fit(model, training, method, seed, **options)
             objective = result.history.iloc[-1]
             collapsed = any("collapsed" in message for message in result.warnings)

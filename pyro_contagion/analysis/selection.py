@@ -20,6 +20,7 @@ from ..data.limits import MAX_THEMES
 from ..errors import FitWarning, InputError, check_integer
 from ..inference.options import Options
 from ..models.model import MixedMembership
+from ..models.variants import changed
 from .checkpoint import Checkpoint
 from .folds import Task, assign_folds, choose_method, fit_and_score, given_totals, model_with
 from .parallel import check_workers, run_tasks
@@ -123,7 +124,7 @@ def select_themes(
             "counts": data.table,
             "epochs": (data.epochs, data.timeline),
             "size factors": data.size_factors,
-            "model": model._replace(n_themes=0) if isinstance(model, MixedMembership) else model,
+            "model": changed(model, n_themes=0) if isinstance(model, MixedMembership) else model,
             "version": __version__,
         }
         settings = {"seed": seed, "n_folds": n_folds, "method": method}

@@ -18,12 +18,14 @@ from ..checks.comparison import MAX_GAP
 from ..data.counts import Counts
 from ..data.wording import plural
 from ..errors import FitWarning, InputError, check_integer
-from ..inference.fitting import fit as fit_model
-from ..inference.order import gene_order
+from ..inference.fit import fit as fit_model
+from ..inference.fitted import Fitted
+from ..inference.own_guide import refit_settings, travels
 from ..inference.result import Fit
 from ..inference.transform import transform
 from ..models.labels import label_genes
 from ..models.model import MixedMembership
+from ..models.variants import knows_rows
 from .exemplars import CONFIDENT, characteristic_genes, switches
 from .parallel import check_workers, run_tasks
 
@@ -118,16 +120,18 @@ def stability(
         raise InputError(f"min_probability must be over 0.5 and up to 1, not {min_probability!r}.")
     rng = np.random.default_rng(check_integer("seed", seed, 0))
     changes = switches(fit, min_probability)
-    if n_resamples and (
-        callable(fit.settings.get("guide")) or gene_order(fit.model, fit.data) is None
-    ):
+    if n_resamples and (callable(fit.settings.get("guide")) or knows_rows(fit.model)):
         raise InputError(
             "This fit's prior or guide may refer to genes by their position, so its genes can't "
             "be resampled. Pass n_resamples=0 to try other seeds alone."
         )
+    if n_resamples:
+        Fitted(fit).backend.require_other_genes("Resampling genes (n_resamples)")
 
     kinds = ["resampled"] * n_resamples + ["seed"] * n_seeds
     seeds = (fit.seed + 1 + rng.choice(2**20, len(kinds), replace=False)).tolist()
+    if not travels(fit.settings.get("guide")):
+        n_jobs, scheduler = 1, None
     work = partial(_refit, fit.model, fit.data, fit.method, dict(fit.settings))
     results = run_tasks(work, zip(kinds, seeds, strict=True), n_jobs=n_jobs, scheduler=scheduler)
     others = list(tqdm(results, "Refits", len(kinds), disable=not progress))
@@ -193,7 +197,7 @@ def _refit(
         sample = data.take(np.random.default_rng(seed).choice(rows, len(rows)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the result's notes count them
-        again = fit_model(model, sample, method, seed, **settings)
+        again = fit_model(model, sample, method, seed, **refit_settings(settings))
         labels = label_genes(again.memberships if sample is data else transform(again, data))
     return _Refit(again.memberships[:0], again.profiles, labels, again.elbo, again.converged)
 

@@ -10,7 +10,7 @@ from scipy.special import gammaln, xlogy
 
 from ..data.counts import Counts
 from ..errors import check_choice
-from ..models.initial import cluster, features
+from ..models.guess import cluster, features
 from .result import Baseline, Problem
 
 #: (y, x, μ) -> each gene's distance from each theme.
@@ -40,7 +40,7 @@ def poisson_l(
     """
     problem = Problem(data, n_themes, seed, n_starts, max_iter)
     best = _best_start(problem, _deviance, max_iter)
-    y, x, _ = problem.design.cells
+    y, x = problem.design.cells[:2]
     saturated = (xlogy(problem.y, problem.y / np.maximum(problem.x, 1e-300)) - problem.y).sum()
     objective = saturated + (xlogy(y, x) - gammaln(y + 1)).sum() - best.loss
     return problem.result("poisson_l", best.theta, best.mu, objective, best.converged)

@@ -15,7 +15,7 @@ from scipy.special import digamma, gammaln, xlogy, zeta
 from ..data.counts import Counts
 from ..errors import InputError, check_choice
 from ..inference.alpha import LIMITS
-from ..models.initial import cluster, features
+from ..models.guess import cluster, features
 from ..models.settings import REFERENCE
 from .result import Baseline, Problem
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError, check_integer
-from ..inference.order import peak_order
+from ..inference.ordering import peak_order
 from ..models.design import Design
-from ..models.initial import filled_rates
+from ..models.guess import filled_rates
 from ..models.labels import label_genes, theme_names
 from ..models.settings import REFERENCE
 

@@ -17,16 +17,16 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..data.counts import Counts, revised
+from ..data.counts import Counts
 from ..errors import InputError, check_integer
-from ..inference.evidence import log_likelihood
-from ..inference.held import Held, conform
-from ..inference.likelihood import is_compiled
+from ..inference.algorithms.sampling import pooled_runs
+from ..inference.compiled.backend import lacks
+from ..inference.evidence import evidence, is_sampled
+from ..inference.fitted import Fitted, conform
+from ..inference.quadrature import Node, nodes
 from ..inference.result import Fit
-from ..inference.transform import with_effects
-from ..models.effects import AMPLITUDE, DISPERSION
-from ..models.labels import label_effects
 from ..models.model import MixedMembership
+from ..models.parts.emissions import NegativeBinomial, Poisson
 from .evidence import log_evidence
 from .result import Baseline
 
@@ -38,7 +38,8 @@ _GENES_AT_ONCE = 1024
 
 def can_condition(model: MixedMembership) -> bool:
     """Whether ω is each gene's free scale, in an emission for which the identity holds."""
-    return model.flavor != "basic" and "omega" not in model.priors and is_compiled(model.emission)
+    stock = type(model.emission) in (Poisson, NegativeBinomial) and lacks(model) is None
+    return model.flavor != "basic" and "omega" not in model.priors and stock
 
 
 def log_likelihood_given_totals(
@@ -67,19 +68,20 @@ def log_likelihood_given_totals(
 
 
 def _of_fit(fit: Fit, data: Counts, seed: int) -> np.ndarray:
-    if "theta" in fit.model._effective_priors() or not isinstance(fit.alpha, pd.Series):
+    if not isinstance(fit.alpha, pd.Series):
         raise InputError("A likelihood given totals needs one Dirichlet prior for every gene's θ.")
     totals = np.nansum(data.table.to_numpy(), axis=1)
     scores, counted = np.zeros(len(totals)), np.flatnonzero(totals)
+    compiled = replace(fit, backend="compiled")  # which alone can hold a gene many times over
     for first in range(0, len(counted), _GENES_AT_ONCE):
         genes = counted[first : first + _GENES_AT_ONCE]
-        scores[genes] = np.log(totals[genes]) + _integrate(Held(fit, data.take(genes)), seed)
+        scores[genes] = np.log(totals[genes]) + _integrate(Fitted(compiled, data.take(genes)), seed)
     return scores
 
 
-def _integrate(held: Held, seed: int) -> np.ndarray:
+def _integrate(fitted: Fitted, seed: int) -> np.ndarray:
     """log ∫ p(y_n | ω) d log ω by the trapezoid rule, with a row of counts for each node."""
-    width = _precision(held) ** -0.5
+    width = _precision(fitted) ** -0.5
     step = np.minimum(_STEP * width, 0.7)
     reach = np.maximum(_REACH * width, _LEAST_REACH)
     half = np.minimum(np.ceil(reach / step), _MOST_STEPS).astype(int)
@@ -87,26 +89,22 @@ def _integrate(held: Held, seed: int) -> np.ndarray:
     firsts = np.searchsorted(rows, np.arange(len(half)))
     offsets = (np.arange(len(rows)) - (firsts + half)[rows]) * step[rows]
 
-    design = held.sites.design
-    omega = design.omega * design.reference / held.fit.estimates.get("reference", design.reference)
-    # Without amplitudes, a gene's dispersion is integrated on a grid and needs no estimate.
-    likelihood = with_effects(held) if AMPLITUDE in held.sites.effects else held.likelihood
-    nodes = replace(
-        held.fit,
-        data=revised(held.data, table=held.data.table.iloc[rows].reset_index(drop=True)),
-        omega=pd.Series(omega[rows] * np.exp(offsets)),
-        **label_effects(likelihood.take(rows).effects, pd.RangeIndex(len(rows))),
+    likelihood, alpha = fitted.likelihood, fitted.prior("A likelihood given totals")
+    grid = likelihood.take(rows).given({"omega": likelihood.cells.omega[rows] * np.exp(offsets)})
+    over = (
+        Node({name: value[rows] for name, value in node.values.items()}, node.log_weights[rows])
+        for node in nodes(likelihood, alpha, rough=True)
     )
-    values = log_likelihood(nodes, n_particles=16, seed=seed).to_numpy()
+    values = pooled_runs(evidence(grid, alpha, over, 16 * is_sampled(likelihood), seed))[0]
     return np.logaddexp.reduceat(values, firsts) + np.log(step)
 
 
-def _precision(held: Held) -> np.ndarray:
+def _precision(fitted: Fitted) -> np.ndarray:
     """Each gene's information about log ω, under the least noisy theme of each epoch."""
-    y = held.cells.y
-    if "kappa" not in held.likelihood.parameters:
+    fit, y = fitted.fit, fitted.likelihood.cells.y
+    if fit.dispersion is None:
         return y.sum(axis=(0, 1))
-    kappa = held.likelihood.parameters["kappa"].max(axis=1)[:, None, None]
-    if DISPERSION in held.likelihood.effects:
+    kappa = (fit.profiles / fit.dispersion).to_numpy().max(axis=1)[:, None, None]
+    if fit.gene_dispersion is not None:
         kappa = kappa * np.exp(2.0)  # a quiet gene, two prior standard deviations out
     return (y * kappa / (y + kappa)).sum(axis=(0, 1))

@@ -9,14 +9,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..inference.held import Held
-from ..inference.kernels.runtime import map_chunks
-from ..inference.options import MAX_EXACT_EPOCHS
+from ..inference.algorithms.given_theta import Chunk, given_weights
+from ..inference.algorithms.sweep import each_chunk
+from ..inference.evidence import is_sampled, marginal
+from ..inference.fitted import Fitted
+from ..inference.quadrature import n_nodes
 from ..inference.result import Fit
-from ..inference.sweep import known_theta
 from .alignment import label_positions, match_themes, profile_distances
 from .diagnostics import pareto_k, side_by_side
-from .genes import has_marginal, marginal, rows_in, sample_rows
+from .genes import Genes, rows_in, sample_rows
 from .posterior import is_mean_field
 
 #: Two fits agree within this many nats a gene, and with this share of labels in common.
@@ -165,31 +166,33 @@ def _matches(fit: Fit, reference: Fit, partners: np.ndarray, shared: np.ndarray)
 
 def _scores(fit: Fit, reference: Fit, rows: np.ndarray) -> tuple[str, float, float]:
     """The name of the evaluator that suits both fits, and its mean over genes for each."""
-    ours, theirs = Held(fit), Held(reference)
+    ours, theirs = Fitted(fit), Fitted(reference)
     if is_mean_field(fit) and is_mean_field(reference):
         return "bound", ours.mean_field_bounds().mean(), theirs.mean_field_bounds().mean()
-    if has_marginal(ours) and has_marginal(theirs):
-        some = sample_rows(fit.labels.index, min(_affordable(fit), _affordable(reference)))
-        return "log-likelihood", marginal(fit, some).mean(), marginal(reference, rows[some]).mean()
+    if ours.has_marginal and theirs.has_marginal:
+        some = sample_rows(fit.labels.index, min(_affordable(ours), _affordable(theirs)))
+        pair = Genes(ours, some), Genes(theirs, rows[some])
+        score, target = (marginal(g.likelihood, g.prior("compare")).mean() for g in pair)
+        return "log-likelihood", score, target
     return "log-likelihood at E[θ]", _at_memberships(ours), _at_memberships(theirs)
 
 
-def _affordable(fit: Fit) -> int:
+def _affordable(fitted: Fitted) -> int:
     """How many genes' marginal likelihood takes a second or so."""
-    n_epochs, n_themes = fit.profiles.shape
-    if n_epochs <= MAX_EXACT_EPOCHS:
-        cost = 3**n_epochs / 2 + 6 * n_themes * 2**n_epochs + 30 * n_themes * len(fit.data.epochs)
+    (n_epochs, n_themes), likelihood = fitted.fit.profiles.shape, fitted.likelihood
+    if is_sampled(likelihood):
+        cost = 2048.0 * n_epochs * n_themes  # particles
     else:
-        cost = 2048 * n_epochs * n_themes  # particles
-    grid = 49 if fit.gene_dispersion is not None and fit.gene_amplitude is None else 1
-    return max(int(_OPERATIONS / cost / grid), 500)
+        cost = (
+            3**n_epochs / 2 + 6 * n_themes * 2**n_epochs + 30 * n_themes * len(fitted.data.epochs)
+        )
+    cost *= n_nodes(likelihood, rough=False) * likelihood.log_shares.shape[1]
+    return max(int(_OPERATIONS / cost), 500)
 
 
-def _at_memberships(held: Held) -> float:
-    theta = held.fit.memberships.to_numpy()
+def _at_memberships(fitted: Fitted) -> float:
+    def work(chunk: Chunk) -> float:
+        return given_weights(chunk, np.log(np.maximum(chunk.alpha, 1e-300))).bounds.sum()
 
-    def work(genes: slice) -> float:
-        table, seen = held.likelihood.table(held.cells, genes), held.cells.seen[genes]
-        return known_theta(table, seen, theta[genes], theta[genes])[2].sum()
-
-    return sum(map_chunks(work, len(theta))) / len(theta)
+    theta = fitted.fit.memberships.to_numpy()
+    return sum(each_chunk(work, fitted.likelihood, theta)) / len(theta)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
+from ..inference.algorithms.given_theta import given_weights
 from ..inference.draws import draw_log_dirichlet
-from ..inference.held import Held
+from ..inference.fitted import Fitted
 from ..inference.result import Fit
-from ..models.initial import Values
+from ..models.kinds import Values
 from . import arviz_compat
 from .alignment import label_positions, match_themes, shared_rows
 from .genes import Genes, dims_of, rows_in, sample_rows
@@ -22,9 +22,9 @@ def side_by_side(fit: Fit, reference: Fit, n_genes: int) -> pd.DataFrame:
     """A row for each quantity that both fits can draw, under the reference's names."""
     rows = sample_rows(fit.labels.index, n_genes)
     others, partners = rows_in(fit, reference)[rows], match_themes(fit, reference)
-    rng, helds = np.random.default_rng(0), (Held(fit), Held(reference))
-    ours = draw_posterior(Genes(helds[0], rows), _DRAWS, rng)
-    theirs = draw_posterior(Genes(helds[1], others), _DRAWS, rng)
+    rng, pair = np.random.default_rng(0), (Fitted(fit), Fitted(reference))
+    ours = draw_posterior(Genes(pair[0], rows), _DRAWS, rng)
+    theirs = draw_posterior(Genes(pair[1], others), _DRAWS, rng)
     themes, paired = reference.profiles.columns, np.flatnonzero(partners >= 0)
     pairs: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     if "theta" in ours and "theta" in theirs:
@@ -38,9 +38,9 @@ def side_by_side(fit: Fit, reference: Fit, n_genes: int) -> pd.DataFrame:
         "theme": (partners[paired], paired, themes[paired]),
         "epoch": (shared_rows(epochs, fit.profiles.index)[1], np.arange(len(epochs)), epochs),
     }
-    for site in sorted(ours.keys() & theirs.keys()):
-        dims, other_dims = (dims_of(held, site) for held in helds)
-        if dims is not None and dims == other_dims and "gene" not in dims:
+    for site in sorted(ours.keys() & theirs.keys() - {"state"}):
+        dims, other_dims = (dims_of(fitted, site) for fitted in pair)
+        if dims is not None and dims == other_dims and set(dims) <= axes.keys():
             pairs |= _elements(site, ours, theirs, [axes[dim] for dim in dims])
 
     chains = np.array(list(pairs.values())).reshape(len(pairs), 2, _DRAWS).transpose(1, 2, 0)
@@ -66,13 +66,17 @@ def _elements(
 
 def pareto_k(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """The tail shape of p(y_n, θ_n) / q(θ_n) under q, with z summed out, for each gene."""
-    genes = Genes(Held(fit), rows)
+    genes = Genes(Fitted(fit), rows)
     if fit.method == "exact" or fit.concentration is None or genes.alpha is None:
         return np.full(len(rows), np.nan)
-    nu, table = fit.concentration.to_numpy()[rows], genes.table()
+    nu, chunk = fit.concentration.to_numpy()[rows], genes.fitted.chunk(rows)
     log_weights = np.empty((len(rows), _DRAWS))
-    for n, seen in enumerate(genes.cells.seen > 0):
-        log_theta = draw_log_dirichlet(nu[n], _DRAWS, n)
-        counts = logsumexp(log_theta[:, None] + table[n, seen], axis=-1).sum(axis=1)
+    for n in range(len(rows)):
+        log_theta, copies = draw_log_dirichlet(nu[n], _DRAWS, n), np.full(_DRAWS, n)
+        shares = chunk.log_shares[[min(n, len(chunk.log_shares) - 1)]]
+        gene = chunk._replace(
+            table=chunk.table[..., copies], seen=chunk.seen[copies], log_shares=shares
+        )
+        counts = given_weights(gene, log_theta).bounds
         log_weights[n] = counts + log_theta @ (genes.alpha[n] - nu[n])  # up to a constant
     return arviz_compat.pareto_k(log_weights)

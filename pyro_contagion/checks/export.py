@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import __version__
 from ..errors import InputError, check_choice, check_integer
-from ..inference.held import Held
+from ..inference.evidence import marginal
+from ..inference.fitted import Fitted, estimates_of
 from ..inference.result import Fit
-from ..models.initial import Values
-from ..models.scope import isolated
+from ..models.description import outline
+from ..models.kinds import Values
 from . import arviz_compat
 from .alignment import match_themes, shared_rows
-from .genes import Genes, choose_rows, dims_of, has_marginal, marginal, rows_in
-from .posterior import draw_counts, draw_posterior, draw_prior, new_seed
+from .genes import Genes, choose_rows, dims_of, rows_in
+from .posterior import at_draw, draw_posterior, draw_prior
 
 GROUPS = (
     "posterior",
@@ -74,10 +73,10 @@ def to_arviz(
     _check_one_model(fits)
     rows = choose_rows(first.labels.index, genes, seed)
     chains = [
-        _Chain(Genes(Held(one), where[rows]), first, n_draws, [seed, i])
+        _Chain(Genes(Fitted(one), where[rows]), first, n_draws, [seed, i])
         for i, (one, where) in enumerate(zip(fits, positions, strict=True))
     ]
-    wanted = _read_groups(groups, chains[0].genes.held)
+    wanted = _read_groups(groups, chains[0].genes.fitted)
     _check_size(fits, wanted, len(rows) * n_draws, max_gb)
 
     found = {}
@@ -146,62 +145,62 @@ class _Chain:
         return self._predict(self._prior, self._rng(3))
 
     def _predict(self, draws: Values, rng: np.random.Generator) -> Variables:
-        epoch, replicate = self.genes.held.sites.design.panel.slots
+        epoch, replicate = self.genes.fitted.sites.design.panel.slots
         order = self.orders["library"]
         counts = self.fit.data.table.to_numpy()[self.genes.rows][:, order]
         y = np.empty((self.n_draws, *counts.shape), counts.dtype)
-        with isolated(new_seed(rng)):
-            for i in range(self.n_draws):
-                drawn = draw_counts(self.genes, {name: value[i] for name, value in draws.items()})
-                y[i] = drawn[epoch[order], replicate[order]].T
+        for i, states in enumerate(draws["state"]):
+            likelihood = at_draw(self.genes, {name: value[i] for name, value in draws.items()})
+            y[i] = likelihood.draw(states, rng)[epoch[order], replicate[order]].T
         if (missing := np.isnan(counts)).any():
             y[:, missing] = np.nan
         return {"y": (("draw", "gene", "library"), y)}
 
     def log_likelihood(self) -> Variables:
-        fit, rows, sites = self.fit, self.genes.rows, self.genes.held.sites
+        genes, backend = self.genes, self.genes.fitted.backend
+        prior = genes.prior("log_likelihood")
         # Leaving a gene out can move only what has draws. α is let off: it is K numbers at most.
-        shared = sites.names.keys() - sites.fixed.keys() - {"alpha", "theta", "omega", "reference"}
-        shared -= {"delta"} if "zeta" in sites.priors else {"zeta"}
-        drawn = shared and shared <= sites.priors.keys() and "omega" not in sites.priors
-        if not (fit.latent and drawn and shared <= self._posterior.keys()):
-            return {"y": (("gene",), marginal(fit, rows, self.seed[0]))}
-        values = [marginal(self._at_draw(i), rows, self.seed[0]) for i in range(self.n_draws)]
+        survey, aside = backend.survey, {"alpha", "reference", *backend.gene_axes}
+        shared = set(survey.latent) - aside
+        drawn = shared and not survey.parameters.keys() - aside and "omega" not in self.fit.latent
+        if not (self.fit.latent and drawn and shared <= self._posterior.keys()):
+            return {"y": (("gene",), marginal(genes.likelihood, prior, self.seed[0]))}
+        values = []
+        for i in range(self.n_draws):
+            draw = {n: v[i] for n, v in self._posterior.items() if n not in backend.integrated}
+            alpha = draw.get("alpha", prior)
+            values.append(marginal(at_draw(genes, draw), alpha, self.seed[0]))
         return {"y": (("draw", "gene"), np.stack(values))}
 
-    def _at_draw(self, i: int) -> Fit:
-        fit, draw = self.fit, {name: value[i] for name, value in self._posterior.items()}
-        changes: dict[str, Any] = {"estimates": {**fit.estimates, **draw}}
-        for attribute, site in (("profiles", "mu"), ("dispersion", "delta")):
-            if site in draw:
-                changes[attribute] = pd.DataFrame(draw[site], *fit.profiles.axes)
-        if "alpha" in draw and isinstance(fit.alpha, pd.Series):
-            changes["alpha"] = pd.Series(draw["alpha"], fit.alpha.index)
-        return replace(fit, **changes)
-
     def estimates(self) -> Variables:
-        fit, held = self.fit, self.genes.held
-        values = {**fit.estimates, **held.values, "omega": fit.omega.to_numpy()}
-        values["theta"] = fit.memberships.to_numpy()
-        drawn = draw_posterior(Genes(held, self.genes.rows[:1]), 2, self._rng(4)).keys()
+        fit, fitted = self.fit, self.genes.fitted
+        values = estimates_of(fit) | ({} if fitted.alpha is None else {"alpha": fitted.alpha})
+        if fitted.backend.known_theta is not None:
+            values["theta"] = fit.memberships.to_numpy()
+        drawn = draw_posterior(Genes(fitted, self.genes.rows[:1]), 2, self._rng(4)).keys()
         for name in list(values):
-            if name in drawn or (name == "theta" and "theta" not in held.sites.fixed):
+            if name in drawn:
                 del values[name]
-            elif "gene" in (dims_of(held, name) or ()):
-                values[name] = values[name][self.genes.rows]
+            elif name in fitted.backend.gene_axes:
+                values[name] = values[name].take(self.genes.rows, fitted.backend.gene_axes[name])
         return self._label(values, ())
 
     def _label(self, values: Values, leading: tuple[str, ...]) -> Variables:
-        variables = {}
+        variables, values = {}, dict(values)
+        if "state" in values:
+            levels, values["z"] = np.divmod(values.pop("state"), self.fit.model.n_themes)
+            if (name := self.genes.fitted.backend.survey.level) is not None:
+                values[name] = levels[..., 0]
         for name, value in values.items():
-            dims = dims_of(self.genes.held, name)
+            dims = dims_of(self.genes.fitted, name)
             if dims is None:
                 dims = tuple(f"{name}_dim_{i}" for i in range(value.ndim - len(leading)))
             if name == "z":
                 value = np.argsort(self.orders["theme"]).astype(value.dtype)[value]
             for axis, dim in enumerate(dims, len(leading)):
-                if dim in self.orders and (np.diff(self.orders[dim]) < 0).any():
-                    value = value.take(self.orders[dim], axis)
+                order = self.orders.get(dim.removeprefix("next_"))
+                if order is not None and (np.diff(order) < 0).any():
+                    value = value.take(order, axis)
             # Estimates are copied, so that editing the export leaves the fit alone.
             variables[name] = (*leading, *dims), value if leading else np.array(value)
         return variables
@@ -225,22 +224,16 @@ def _stack(parts: list[Variables], dim: str) -> Variables:
 
 def _check_one_model(fits: list[Fit]) -> None:
     for other in fits[1:]:
-        if _description(other) != _description(fits[0]):
+        if outline(other.model) != outline(fits[0].model):
             raise InputError(
                 f"Chains must be fits of one model, not of {fits[0].model} and {other.model}. "
                 "Use compare or cross_validate for different models."
             )
 
 
-def _description(fit: Fit) -> tuple[Any, ...]:
-    model = fit.model
-    emission = type(model.emission), model.emission._options()
-    return model.n_themes, model.flavor, emission, set(model.priors), model.reference
-
-
-def _read_groups(groups: str | Iterable[str] | None, held: Held) -> list[str]:
+def _read_groups(groups: str | Iterable[str] | None, fitted: Fitted) -> list[str]:
     if groups is None:
-        return [group for group in GROUPS if group != "log_likelihood" or has_marginal(held)]
+        return [group for group in GROUPS if group != "log_likelihood" or fitted.has_marginal]
     given: list[Any] = (
         list(groups) if np.iterable(groups) and not isinstance(groups, str) else [groups]
     )

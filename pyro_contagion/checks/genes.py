@@ -8,35 +8,31 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, check_integer, listing
-from ..inference.evidence import log_likelihood
-from ..inference.held import Held
+from ..inference.fitted import Fitted
 from ..inference.result import Fit
-from ..inference.sweep import rows_of
-from ..models.effects import EFFECTS
 from .alignment import shared_rows
 
 
 class Genes:
-    """The arrays of a fit at the positions `rows`.
+    """A fit at the positions `rows`.
 
     Attributes:
+        likelihood: their likelihood at the fit's estimates.
         cells: their counts and exposures.
-        likelihood: the emission at the fit's estimates.
         alpha: α, genes x themes; None where θ isn't Dirichlet.
     """
 
-    def __init__(self, held: Held, rows: np.ndarray) -> None:
-        self.held, self.fit, self.rows = held, held.fit, rows
-        self.cells, self.likelihood = held.cells.take(rows), held.likelihood.take(rows)
-        self.alpha: np.ndarray | None = None
-        if "alpha" in held.values:
-            n_themes = held.model.n_themes
-            alpha = rows_of(held.values["alpha"], n_themes, rows)
-            self.alpha = np.broadcast_to(alpha, (len(rows), n_themes)).copy()
+    def __init__(self, fitted: Fitted, rows: np.ndarray) -> None:
+        self.fitted, self.fit, self.rows = fitted, fitted.fit, rows
+        self.likelihood = fitted.likelihood.take(rows)
+        self.cells, self.alpha = self.likelihood.cells, None
+        if fitted.alpha is not None:
+            self.alpha = np.broadcast_to(fitted.alpha, fitted.sites.shape("theta"))[rows]
 
-    def table(self) -> np.ndarray:
-        """log p(y_nt | k), as genes x epochs x themes."""
-        return self.likelihood.table(self.cells, slice(0, len(self.rows))).transpose(2, 0, 1)
+    def prior(self, purpose: str) -> np.ndarray:
+        """α, or θ where that is given, with one row for all or one for each of these genes."""
+        prior = self.fitted.prior(purpose)
+        return prior[self.rows] if prior.ndim == 2 else prior
 
 
 def choose_rows(index: pd.Index, genes: Any, seed: int) -> np.ndarray:
@@ -65,26 +61,15 @@ def shuffled(index: pd.Index, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(by_id)
 
 
-def dims_of(held: Held, site: str) -> tuple[str, ...] | None:
-    """A site's dimensions; None for one inside a prior function, whose axes have no names."""
-    if site in held.sites.names:
-        return held.sites.names[site].dims
-    by_theme = ("epoch", "theme")
-    by_gene = {"z": ("gene", "epoch"), **dict.fromkeys(["omega", *EFFECTS], ("gene",))}
-    return {"mu": by_theme, "delta": by_theme, **by_gene}.get(site)
-
-
-def has_marginal(held: Held) -> bool:
-    """Whether θ can be integrated out."""
-    return "alpha" in held.values or "theta" in held.sites.fixed
-
-
-def marginal(fit: Fit, rows: np.ndarray, seed: int = 0) -> np.ndarray:
-    """log p(y_n) of the genes at `rows`, with θ and z integrated out."""
-    tied = isinstance(fit.alpha, pd.DataFrame) or fit.model.priors.keys() & {"theta", "omega"}
-    if tied:  # such priors may have a row for each gene of the whole table
-        return log_likelihood(fit, seed=seed).to_numpy()[rows]
-    return log_likelihood(fit, fit.data.take(rows), seed=seed).to_numpy()
+def dims_of(fitted: Fitted, site: str) -> tuple[str, ...] | None:
+    """A site's dimensions; None for one that no part declares, whose axes have no names."""
+    if site in fitted.sites.kinds:
+        return fitted.sites.kinds[site].dims
+    if site == "z":
+        return "gene", "epoch"
+    value = fitted.fit.estimates.get(site, 0.0)
+    by_gene = site in fitted.backend.gene_axes and np.ndim(value) == 1
+    return ("gene",) if by_gene or site == fitted.backend.survey.level else None
 
 
 def rows_in(fit: Fit, reference: Fit) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Joint draws of a fit's sites, from its posterior or its prior, and of counts given them."""
+"""Joint draws of a fit's sites, from its posterior or its prior, and of counts given them.
+
+Draws come first in each array. "state", genes x epochs, holds level * K + theme.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,15 @@ import numpy as np
 import torch
 from pyro import poutine
 
+from ..inference.algorithms.given_theta import Chunk, choose, draw_states
+from ..inference.algorithms.sampling import draw_exact
 from ..inference.draws import draw_log_dirichlet, draw_sites
-from ..inference.kernels.partitions import draw_assignments
+from ..inference.interface import Likelihood
 from ..inference.result import Fit
-from ..inference.traces import values_in
-from ..inference.updates import expected_log_theta
-from ..models.emissions import NegativeBinomial
-from ..models.initial import Values
-from ..models.model import emit
-from ..models.scope import isolated
+from ..inference.table_2 import expected_log_theta
+from ..models.kinds import Values
+from ..models.model import run_latents
+from ..models.tracing import EachTheme, Substitute, values_in
 from .genes import Genes
 
 _BLOCK = 1_000_000  # values drawn at once, since a draw has several temporaries
@@ -29,91 +32,85 @@ def is_mean_field(fit: Fit) -> bool:
 
 
 def draw_posterior(genes: Genes, n_draws: int, rng: np.random.Generator) -> Values:
-    """Each site that has a posterior, with draws first. `z` is draws x genes x epochs."""
-    fit, rows, table = genes.fit, genes.rows, genes.table()
+    """Each site that has a posterior."""
+    fit, rows, chunk = genes.fit, genes.rows, genes.fitted.chunk(genes.rows)
     draws = _own_rows(genes, draw_sites(fit, n_draws, new_seed(rng), rows))
     if fit.concentration is not None and fit.method == "exact":
-        assert genes.alpha is not None
-        by_epoch = np.ascontiguousarray(table.transpose(1, 2, 0))
-        z = draw_assignments(by_epoch, genes.alpha, n_draws, rng)
+        states, fresh = draw_exact(chunk, n_draws, rng)
         themes = np.arange(fit.model.n_themes)
-        theta = np.empty((n_draws, *genes.alpha.shape))
-        for i, one in enumerate(z):
-            uses = (one[..., None] == themes).sum(axis=1)
-            theta[i] = _dirichlet(genes.alpha + uses, 1, rng)[0]
-        return draws | {"theta": theta, "z": z}
+        theta = np.empty((n_draws, len(rows), len(themes)))
+        for i, (state, drawn) in enumerate(zip(states, fresh, strict=True)):
+            uses = (np.where(drawn, state % len(themes), -1)[..., None] == themes).sum(axis=1)
+            theta[i] = _dirichlet(chunk.alpha + uses, 1, rng)[0]
+        return draws | {"theta": theta, "state": states}
 
     if fit.concentration is not None:
         nu = fit.concentration.to_numpy()[rows]
         draws["theta"] = _dirichlet(nu, n_draws, rng)
     if is_mean_field(fit):
-        phi = _weights(table + expected_log_theta(nu)[:, None])
-        z = np.stack([choose_themes(phi, rng) for _ in range(n_draws)])
-    else:  # the guide leaves z to its conditional, given θ
-        thetas = draws.get("theta", [fit.memberships.to_numpy()[rows]] * n_draws)
-        logs = (np.log(np.maximum(theta, 1e-300))[:, None] for theta in thetas)
-        z = np.stack([choose_themes(_weights(table + log_theta), rng) for log_theta in logs])
-    return draws | {"z": z}
+        return draws | {"state": draw_states(chunk, expected_log_theta(nu), n_draws, rng)}
+    # The guide leaves z to its conditional, given θ.
+    thetas = draws.get("theta", [fit.memberships.to_numpy()[rows]] * n_draws)
+    return draws | {"state": np.concatenate([_given(chunk, theta, rng) for theta in thetas])}
 
 
 def draw_prior(
     genes: Genes, n_draws: int, rng: np.random.Generator, new_genes: bool = False
 ) -> Values:
-    """Each site that has a prior, given the point estimates, with draws first.
+    """Each site that has a prior, given the point estimates.
 
     With `new_genes`, the sites that all genes share stay at their estimates too.
     """
-    sites, n_epochs = genes.held.sites, len(genes.fit.profiles)
-    if genes.alpha is not None and (new_genes or not sites.priors.keys() - sites.fixed.keys()):
+    fitted, sites = genes.fitted, genes.fitted.sites
+    latent = {*genes.fit.latent, *(sites.priors.keys() - sites.fixed.keys())}
+    if new_genes:
+        latent &= fitted.backend.gene_axes.keys() - {"omega"}
+    if genes.alpha is not None and not latent:
         draws = {"theta": _dirichlet(genes.alpha, n_draws, rng)}
     else:
         draws = _run_model(genes, n_draws, rng, new_genes)
+    for name, prior in sites.shrinkage.items():
+        if sites.kinds[name].role == "observed":  # known only roughly, from the gene's own counts
+            centre, spread = (np.broadcast_to(v, sites.design.n_genes)[genes.rows] for v in prior)
+            draws[name] = rng.lognormal(centre, spread, (n_draws, len(genes.rows)))
     thetas = draws.get("theta", [genes.fit.memberships.to_numpy()[genes.rows]] * n_draws)
-    z = [choose_themes(theta[:, None], rng, n_epochs) for theta in thetas]
-    return draws | {"z": np.stack(z)}
+    plain = genes.likelihood.carry is None and genes.likelihood.log_shares.shape[1] == 1
+    states = []
+    for i, theta in enumerate(thetas):
+        moved = {} if plain or new_genes else {name: value[i] for name, value in draws.items()}
+        states.append(_forward(at_draw(genes, moved), theta, rng))
+    return draws | {"state": np.stack(states)}
 
 
-@torch.no_grad()
-def draw_counts(
-    genes: Genes, values: Mapping[str, np.ndarray], rows: np.ndarray | slice = slice(None)
-) -> np.ndarray:
-    """Counts as epochs x replicates x genes, from torch's generator; 0 in unobserved cells.
-
-    `values` has `z`, and any sites that depart from the fit's estimates. `rows` picks among genes.
-    """
-    likelihood, emission = genes.likelihood, genes.likelihood.emission
-    mu = values.get("mu", likelihood.mu)
-    parameters = {name: values.get(name, value) for name, value in likelihood.parameters.items()}
-    if isinstance(emission, NegativeBinomial):
-        parameters["kappa"] = mu / values.get("delta", genes.held.values["delta"])
-    x = genes.cells.x[..., rows]
-    if "omega" in values:
-        size_factors = genes.held.sites.design.panel.size_factors[..., None]
-        x = (x > 0) * size_factors * values["omega"][rows]
-    counts = emit(
-        emission,
-        torch.tensor(np.where(x > 0, x, 1.0)).transpose(1, 2),
-        torch.tensor(mu),
-        {name: torch.tensor(value) for name, value in parameters.items()},
-        {name: torch.tensor(value[rows]) for name, value in likelihood.effects.items()},
-        torch.tensor(values["z"][rows].T, dtype=torch.long),
-    )
-    return np.where(x > 0, counts.sample().double().transpose(1, 2).numpy(), 0.0)
-
-
-def choose_themes(weights: np.ndarray, rng: np.random.Generator, n_epochs: int = 0) -> np.ndarray:
-    """z as genes x epochs, from weights that broadcast to genes x epochs x themes."""
-    edges = weights.cumsum(axis=-1)
-    uniform = rng.random((len(weights), n_epochs or weights.shape[1], 1)) * edges[..., -1:]
-    return (edges[..., :-1] <= uniform).sum(axis=-1, dtype=np.int16)
+def at_draw(genes: Genes, draw: Mapping[str, np.ndarray]) -> Likelihood:
+    """The genes' likelihood, with the sites of one draw in place of their estimates."""
+    values = genes.fitted.backend.inputs(draw, {})
+    values = {name: value for name, value in values.items() if name not in ("theta", "alpha")}
+    return genes.likelihood.given(values) if values else genes.likelihood
 
 
 def new_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
 
 
-def _weights(logits: np.ndarray) -> np.ndarray:
-    return np.exp(logits - logits.max(axis=-1, keepdims=True))
+def _given(chunk: Chunk, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return draw_states(chunk, np.log(np.maximum(theta, 1e-300)), 1, rng)
+
+
+def _forward(likelihood: Likelihood, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """States from their prior, given θ."""
+    (n_genes, n_epochs), carry = likelihood.cells.seen.shape, likelihood.carry
+    edges = theta.cumsum(axis=1)
+    uniform = rng.random((n_epochs, n_genes, 1)) * edges[:, -1:]
+    themes = (edges[:, :-1] <= uniform).sum(axis=-1)
+    for t in range(1, 0 if carry is None else n_epochs):
+        assert carry is not None
+        routes = np.c_[carry[t], np.maximum(1 - carry[t].sum(axis=1), 0.0)]
+        route = choose(routes[themes[t - 1]], rng)
+        themes[t] = np.where(route < len(routes), route, themes[t])
+    shares = np.exp(likelihood.log_shares)
+    level = choose(np.broadcast_to(shares, (n_genes, shares.shape[1])), rng)
+    return (level * theta.shape[1] + themes).T.astype(np.int16)
 
 
 def _dirichlet(concentration: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -125,21 +122,20 @@ def _dirichlet(concentration: np.ndarray, n_draws: int, rng: np.random.Generator
 
 
 def _run_model(genes: Genes, n_draws: int, rng: np.random.Generator, new_genes: bool) -> Values:
-    held, subsample = genes.held, torch.tensor(genes.rows)
+    fit, backend = genes.fit, genes.fitted.backend
+    subsample = torch.tensor(genes.rows) if backend.splits else None
+    shared = [name for name in backend.survey.latent if name not in backend.gene_axes]
+    given = {name: torch.tensor(fit.estimates[name]) for name in shared if new_genes}
 
-    def trace(given: dict[str, torch.Tensor]) -> poutine.Trace:
-        model = poutine.condition(held.model._latents, given)
-        with torch.no_grad():
-            return poutine.trace(model).get_trace(held.sites, subsample)
+    @torch.no_grad()
+    def draw() -> Values:
+        with poutine.trace() as tracer, Substitute(given), EachTheme():
+            run_latents(fit.model, fit.data, subsample)
+        return values_in(tracer.trace, genes.rows if subsample is None else None)
 
-    with isolated(new_seed(rng)):
-        held.load_params()
-        given = {
-            name: torch.tensor(genes.fit.estimates[name])
-            for name, site in trace({}).iter_stochastic_nodes()
-            if new_genes and name in genes.fit.estimates and not site["cond_indep_stack"]
-        }
-        draws = [values_in(trace(given)) for _ in range(max(n_draws, 2))]
+    with backend.running(new_seed(rng)):
+        genes.fitted.load_params()
+        draws = [draw() for _ in range(max(n_draws, 2))]
     varying = [
         name for name, first in draws[0].items() if any((d[name] != first).any() for d in draws)
     ]
@@ -147,11 +143,8 @@ def _run_model(genes: Genes, n_draws: int, rng: np.random.Generator, new_genes: 
 
 
 def _own_rows(genes: Genes, draws: Values) -> Values:
-    """Mend the sites that the model draws in another shape than the fit reports."""
+    """Mend α, which the model draws in another shape than the fit reports."""
     if "alpha" in draws:
         alpha = draws["alpha"][:, genes.rows] if draws["alpha"].ndim == 3 else draws["alpha"]
         draws["alpha"] = np.broadcast_to(alpha, (*alpha.shape[:-1], genes.fit.model.n_themes))
-    if "reference" in draws:
-        design = genes.held.sites.design
-        draws["omega"] = design.totals[genes.rows] / draws["reference"].reshape(-1, 1)
     return draws

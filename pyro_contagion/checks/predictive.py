@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import check_integer
-from ..inference.held import Held
+from ..inference.fitted import Fitted
+from ..inference.interface import Likelihood
 from ..inference.result import Fit
-from ..models.emissions import NegativeBinomial, Poisson
-from ..models.scope import isolated
+from ..models.parts.emissions import NegativeBinomial, Poisson
 from .genes import Genes, sample_rows
-from .posterior import draw_counts, draw_prior, new_seed
+from .posterior import at_draw, draw_prior
 from .statistics import Statistics
 
 #: A statistic passes within this many standard deviations of its replicates, and this factor more.
@@ -91,15 +91,17 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
         seed: fixes them, and the sample of genes that stands in for a large table.
     """
     check_integer("n_draws", n_draws, 10)
-    rng, held = np.random.default_rng(check_integer("seed", seed, 0)), Held(fit)
-    useful = np.flatnonzero(held.cells.seen.any(axis=1))
-    most = min(max(_MAX_CELLS // held.cells.y[..., 0].size, _MIN_GENES), _MAX_GENES)
-    genes = Genes(held, useful[sample_rows(fit.labels.index[useful], most, seed)])
+    rng, fitted = np.random.default_rng(check_integer("seed", seed, 0)), Fitted(fit)
+    cells = fitted.likelihood.cells
+    useful = np.flatnonzero(cells.seen.any(axis=1))
+    most = min(max(_MAX_CELLS // cells.y[..., 0].size, _MIN_GENES), _MAX_GENES)
+    genes = Genes(fitted, useful[sample_rows(fit.labels.index[useful], most, seed)])
     statistics = Statistics(genes)
-    observed = statistics(genes.cells.y)
-    assignments = draw_prior(genes, n_draws, rng, new_genes=True)["z"]
-    with isolated(new_seed(rng)):
-        drawn = [statistics(_replicate(genes, statistics, z)) for z in assignments]
+    observed, prior = statistics(genes.cells.y), draw_prior(genes, n_draws, rng, new_genes=True)
+    drawn = []
+    for i, states in enumerate(prior["state"]):
+        likelihood = at_draw(genes, {n: v[i] for n, v in prior.items() if n != "omega"})
+        drawn.append(statistics(_replicate(likelihood, statistics, states, rng)))
 
     parts = []
     for name, value in observed.items():
@@ -140,17 +142,22 @@ def _room_above(name: str, fit: Fit, scaled: bool) -> float:
     return TOLERANCE * shrinkage if name == "replicate_spread" else TOLERANCE
 
 
-def _replicate(genes: Genes, statistics: Statistics, z: np.ndarray) -> np.ndarray:
+def _replicate(
+    likelihood: Likelihood, statistics: Statistics, states: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Counts for these themes, with each gene's total near its observed one if ω came from that."""
     if not statistics.scaled:
-        return draw_counts(genes, {"z": z})
+        return likelihood.draw(states, rng)
     totals = statistics.totals
-    rates = np.take_along_axis(genes.likelihood.rates(), z.T[:, None], axis=1)[:, 0]
-    values = {"z": z, "omega": totals / (statistics.depth * rates).sum(axis=0)}
-    y, error = np.empty_like(genes.cells.y), np.full(len(z), np.inf)
-    rows, allowed = np.arange(len(z)), totals * np.where(totals < _SMALL_TOTAL, _NEAR, _ROUGHLY)
+    rates = np.take_along_axis(likelihood.rates(), states.T[:, None], axis=1)[:, 0]
+    likelihood = likelihood.given({"omega": totals / (statistics.depth * rates).sum(axis=0)})
+    y, error = np.empty_like(likelihood.cells.y), np.full(len(states), np.inf)
+    rows, allowed = (
+        np.arange(len(states)),
+        totals * np.where(totals < _SMALL_TOTAL, _NEAR, _ROUGHLY),
+    )
     for _ in range(_TRIES):
-        counts = draw_counts(genes, values, rows)
+        counts = likelihood.take(rows).draw(states[rows], rng)
         miss = np.abs(counts.sum(axis=(0, 1)) - totals[rows])
         better = miss < error[rows]
         y[..., rows[better]], error[rows[better]] = counts[..., better], miss[better]

@@ -25,16 +25,19 @@ class Statistics:
     """
 
     def __init__(self, genes: Genes) -> None:
-        sites = genes.held.sites
+        sites = genes.fitted.sites
         self.scaled = sites.design.scaled and "omega" not in sites.fixed
         self.observed = genes.cells.x > 0
-        self.sizes = self.observed * sites.design.panel.size_factors[..., None]
+        self.sizes = (
+            self.observed
+            * np.broadcast_to(sites.design.panel.depth, sites.design.panel.y.shape)[..., genes.rows]
+        )
         self.depth = self.sizes.sum(axis=1)
         self.totals = genes.cells.y.sum(axis=(0, 1))
         omega = genes.fit.omega.to_numpy()[genes.rows]
         # Low counts hide overdispersion, and themes can be told apart only at high ones.
         self.abundant = np.flatnonzero(omega >= np.median(omega))
-        self.omega, self.rates = omega[self.abundant], genes.likelihood.rates(self.abundant)
+        self.omega, self.rates = omega[self.abundant], genes.likelihood.take(self.abundant).rates()
 
     def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):

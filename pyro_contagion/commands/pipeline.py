@@ -17,7 +17,6 @@ from ..analysis.checkpoint import fingerprint
 from ..analysis.parallel import check_workers
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError
-from ..inference.options import MAX_EXACT_EPOCHS
 from ..inference.result import Fit
 from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
@@ -100,11 +99,6 @@ class Pipeline:
         """Refuse now what would otherwise be refused after a long wait."""
         plan, most = self.plan, self.plan.candidates[-1]
         check_workers(plan.jobs, plan.scheduler)
-        if plan.method == "exact" and len(self.data.timeline) > MAX_EXACT_EPOCHS:
-            raise InputError(
-                f"--method exact takes up to {MAX_EXACT_EPOCHS} epochs, and these counts have "
-                f"{len(self.data.timeline)}. Use --method svi or cavi."
-            )
         if most > len(self.data.table):
             raise InputError(
                 f"There are more themes ({most}) than genes ({len(self.data.table):,}). Lower "

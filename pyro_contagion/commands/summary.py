@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..analysis.likeness import likeness_notes
-from ..inference.options import MAX_EXACT_EPOCHS
 from ..inference.result import Fit
 
 # Above this mean top membership, a mean-field fit is claiming near certainty.
@@ -57,9 +56,4 @@ def _overconfidence(fit: Fit) -> str | None:
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
     if fit.method == "exact" or fit.model.n_themes == 1 or top < _CERTAIN:
         return None
-    cure = (
-        "--method exact gives soft ones"
-        if len(fit.profiles) <= MAX_EXACT_EPOCHS
-        else "read them as labels, not as probabilities"
-    )
-    return f"SVI and CAVI give overconfident memberships; {cure}."
+    return "SVI and CAVI give overconfident memberships; --method exact gives soft ones."

@@ -86,7 +86,7 @@ def describe(data: Counts) -> Description:
             f"Moments and their errors need at least 3 genes with counts, not {counted.sum()}."
         )
     y = panel.y[..., counted]
-    depth = panel.observed[..., counted] * panel.size_factors[..., None]
+    depth = (panel.observed * panel.depth)[..., counted]
 
     # An epoch with no counts, or with too few genes, has no estimate: NaN.
     with np.errstate(divide="ignore", invalid="ignore"):

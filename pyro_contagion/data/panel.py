@@ -15,7 +15,7 @@ class Panel:
     Attributes:
         y: counts, epochs x replicates x genes, 0 where not observed.
         observed: which of those cells hold a count.
-        size_factors: s_j, epochs x replicates.
+        depth: s_j times any offset, as an array that broadcasts to the shape of `y`.
         slots: each library's epoch and replicate, so `y[slots]` is libraries x genes.
     """
 
@@ -24,18 +24,22 @@ class Panel:
         replicate = np.array([np.sum(epoch[:j] == t) for j, t in enumerate(epoch)])
         shape = (len(data.timeline), replicate.max() + 1)
         self.slots = (epoch, replicate)
-        self.size_factors = np.ones(shape)
-        self.size_factors[self.slots] = data.size_factors.to_numpy()
+        offsets = np.ones((1, 1)) if data.offsets is None else data.offsets.to_numpy().T
+        self.depth = np.ones((*shape, offsets.shape[1]))
+        self.depth[self.slots] = data.size_factors.to_numpy()[:, None] * offsets
         self.y = np.full((*shape, len(data.table)), np.nan)
         self.y[self.slots] = data.table.to_numpy().T
         self.observed = ~np.isnan(self.y)
         self.y[~self.observed] = 0.0
 
+    def pooled_depth(self) -> np.ndarray:
+        """The depth of each epoch's observed cells, summed, as epochs x genes."""
+        return np.einsum("trn,trn->tn", self.observed, self.depth)
+
     def rates(self) -> np.ndarray:
         """r_nt, counts over the sum of their size factors, as epochs x genes; NaN if missing."""
-        depth = np.einsum("trn,tr->tn", self.observed, self.size_factors)
         with np.errstate(invalid="ignore"):
-            return self.y.sum(axis=1) / depth
+            return self.y.sum(axis=1) / self.pooled_depth()
 
     @cached_property
     def shares(self) -> np.ndarray:

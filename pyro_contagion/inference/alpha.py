@@ -1,9 +1,8 @@
-"""M-steps for α. Each takes the old α, one value a theme or one for all, and returns the new."""
+"""Steps in α, which has one value a theme or one for all."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import digamma, zeta
 
 from .kernels.mean_field import polygamma_sums
 
@@ -11,32 +10,35 @@ from .kernels.mean_field import polygamma_sums
 LIMITS = (1e-6, 1e4)
 
 
-def newton_raphson(alpha: np.ndarray, usage: np.ndarray, n_seen: np.ndarray) -> np.ndarray:
-    """One step in log α on the bound, with ν = α + usage moving along.
+def newton_step(
+    alpha: np.ndarray, usage: np.ndarray, gradient: np.ndarray | None = None
+) -> np.ndarray:
+    """Newton-Raphson's step in log α on the bound, with ν = α + usage moving along.
 
     Holding ν instead has the same fixed point, but at α = 0.02 needs hundreds of iterations.
-    `n_seen[t]` counts the genes with t observed epochs.
+    CAVI leaves the `gradient` in log α to be worked out here, and SVI brings Pyro's.
     """
     full = np.array(np.broadcast_to(alpha, usage.shape[1]))
-    total, epochs = full.sum(), np.arange(len(n_seen))
     first, second = polygamma_sums(full, usage)
-    shared_first = n_seen @ (digamma(total + epochs) - digamma(total))
-    shared_second = n_seen @ (zeta(2, total) - zeta(2, total + epochs))  # trigamma
+    totals = full.sum(keepdims=True), usage @ np.ones((len(full), 1))
+    (shared_first,), (shared_second,) = polygamma_sums(*totals)
     gain, cost = _pool(alpha, full * first), _pool(alpha, full * shared_first)
-    diagonal = _pool(alpha, full**2 * second) + gain - cost
-    hessian = np.diag(diagonal) + shared_second * np.outer(_pool(alpha, full), _pool(alpha, full))
+    gradient = gain - cost if gradient is None else gradient
+    hessian = np.diag(_pool(alpha, full**2 * second) + gain - cost)
+    hessian -= shared_second * np.outer(_pool(alpha, full), _pool(alpha, full))
     if np.linalg.eigvalsh(hessian).max() < -1e-12:
-        step = np.linalg.solve(hessian, cost - gain)
+        step = np.linalg.solve(hessian, -gradient)
     else:  # not concave here; Minka's fixed point always climbs
-        step = np.log(np.maximum(gain, 1e-300) / cost)
-    return np.clip(alpha * np.exp(np.clip(step, -1.0, 1.0)), *LIMITS)
+        step = np.log(np.maximum(1 + gradient / cost, 1e-300))
+    return np.log(np.clip(alpha * np.exp(np.clip(step, -1.0, 1.0)), *LIMITS) / alpha)
 
 
-def from_blocks(alpha: np.ndarray, blocks: np.ndarray, n_genes: int, n_epochs: int) -> np.ndarray:
-    """Exact EM's step, from the expected number of blocks of epochs with each theme."""
-    total = np.broadcast_to(alpha, len(blocks)).sum()
-    per_gene = _pool(alpha, blocks) * len(alpha) / len(blocks) / n_genes
-    return np.clip(per_gene / (digamma(total + n_epochs) - digamma(total)), *LIMITS)
+def from_blocks(alpha: np.ndarray, blocks: np.ndarray, draws: float) -> np.ndarray:
+    """Exact EM's step, from the expected number of blocks of epochs with each theme.
+
+    `draws` is Σ_n E[digamma(Σ α + the gene's draws from θ) - digamma(Σ α)].
+    """
+    return np.clip(_pool(alpha, blocks) * len(alpha) / len(blocks) / draws, *LIMITS)
 
 
 def from_shares(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:

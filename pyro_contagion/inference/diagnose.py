@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import listing
-from ..models.emissions import NegativeBinomial, Poisson
+from ..models.parts.emissions import NegativeBinomial, Poisson
 from .result import Fit
 
 #: A fit has collapsed when its top memberships are less than this far from uniform to certain.
@@ -35,7 +35,9 @@ def diagnose(fit: Fit) -> Iterator[str]:
     learned = not fit.model.priors.keys() & {"alpha", "theta"}
     if learned and n_themes > 1 and (top * n_themes - 1) / (n_themes - 1) < COLLAPSED:
         cure = "Try another number of themes (select_themes), or filter out genes with low counts."
-        if isinstance(fit.model.emission, Poisson):
+        if "carry" in fit.estimates and fit.method != "exact":
+            cure = "Mean-field can mistake θ for stickiness; use method='exact'."
+        elif isinstance(fit.model.emission, Poisson):
             cure = (
                 "The usual cause is overdispersion, which turns Poisson themes into noise levels. "
                 "Use the negative binomial: DiNB, or --emission nb."
@@ -48,7 +50,7 @@ def diagnose(fit: Fit) -> Iterator[str]:
 def _noise_themes(fit: Fit) -> Iterator[str]:
     """Where most genes barely move, several themes end up flat and differ only in their noise."""
     emission = fit.model.emission
-    if not isinstance(emission, NegativeBinomial) or emission.dispersion != "theme":
+    if type(emission) is not NegativeBinomial or emission.dispersion != "theme":
         return
     if fit.model.flavor == "basic" or fit.dispersion is None or len(fit.profiles) < LONG:
         return

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
 
 from ..errors import InputError, check_integer
 from ..models.distributions import LogSpaceDirichlet, log_of
-from ..models.initial import Values
+from ..models.kinds import Values
+from ..models.model import draw_factors
 from ..models.scope import isolated
-from .held import Held
+from .fitted import Fitted
 from .result import Fit
-from .traces import draw_values
+from .under_guide import draw_values
 
 
 def draw_sites(fit: Fit, n_draws: int, seed: int = 0, genes: np.ndarray | None = None) -> Values:
@@ -23,11 +26,10 @@ def draw_sites(fit: Fit, n_draws: int, seed: int = 0, genes: np.ndarray | None =
     """
     if not fit.latent and fit.concentration is not None:
         return {}
-    held, guide = Held(fit), fit.settings.get("guide")
-    with isolated(seed):
-        held.load_params()
-        guide = guide if callable(guide) else held.model.collapsed_guide
-        draws = [draw_values(held.model, guide, fit.data, genes) for _ in range(max(n_draws, 2))]
+    fitted = Fitted(fit)
+    with fitted.backend.running(seed):
+        guide = fitted.load_params() or partial(draw_factors, fit.model)
+        draws = [draw_values(fitted.backend, guide, genes) for _ in range(max(n_draws, 2))]
     modes = {name for name in ("rho", "eta") if fit.method != "svi"}
     stacked = {name: np.stack([draw[name] for draw in draws]) for name in draws[0].keys() - modes}
     if fit.concentration is not None:

@@ -10,13 +10,10 @@ from typing import Any
 import torch
 from pyro.optim import PyroOptim
 
-from ..data.counts import Counts
 from ..errors import InputError, check_choice, check_integer
-from ..models.emissions import NegativeBinomial
 from ..models.model import MixedMembership
-
-#: Exact inference costs 3^T a gene.
-MAX_EXACT_EPOCHS = 12
+from ..models.parts.emissions import NegativeBinomial
+from ..models.variants import options_of
 
 _SVI_ONLY = ("guide", "optimizer", "loss", "batch_size", "device")
 
@@ -34,10 +31,12 @@ class Options:
     batch_size: int | None = None
     device: str = "cpu"
     progress: bool = False
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("svi", "cavi", "exact"))
         check_choice("dispersion_update", self.dispersion_update, ("maximize", "moments"))
+        check_choice("backend", self.backend, ("auto", "compiled", "traced"))
         check_integer("n_starts", self.n_starts)
         check_integer("max_iter", self.max_iter)
         if not isinstance(self.tol, Real) or not self.tol >= 0:
@@ -66,27 +65,16 @@ class Options:
             and field.name not in ("method", "progress")
         }
 
-    def check(self, model: MixedMembership, data: Counts) -> None:
-        """Refuse what this method can't do with this model and table."""
-        if self.method == "exact" and len(data.timeline) > MAX_EXACT_EPOCHS:
-            raise InputError(
-                f"method='exact' takes up to {MAX_EXACT_EPOCHS} epochs, and these counts have "
-                f"{len(data.timeline)}. Use method='cavi', or 'svi' with guide='collapsed'; "
-                "log_likelihood then estimates the fit's likelihood by sequential Monte Carlo."
-            )
+    def check(self, model: MixedMembership) -> None:
+        """Refuse what this method can't do with this model."""
         if self.dispersion_update == "moments":
-            emission = model.emission
-            if not isinstance(emission, NegativeBinomial) or "gene" in emission._options().values():
+            if type(model.emission) is not NegativeBinomial or "gene" in options_of(model).values():
                 raise InputError(
                     "dispersion_update='moments' needs DiNB with dispersion 'theme' or 'epoch', "
                     "and without gene amplitudes."
                 )
             if self.method == "svi":
                 raise InputError("dispersion_update='moments' needs method='cavi' or 'exact'.")
-        if self.method != "svi" and type(model).model is not MixedMembership.model:
-            raise InputError(
-                f"{type(model).__name__} has a Pyro model of its own, which only method='svi' runs."
-            )
         if self.method != "svi" and model.subsample_size is not None:
             raise InputError(f"The model's subsample_size needs method='svi', not {self.method!r}.")
         if self.batch_size is not None and model.subsample_size is not None:

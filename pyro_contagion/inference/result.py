@@ -43,6 +43,10 @@ class Fit:
         latent: the sites beside θ and z that have a factor, and so can be drawn.
         params: the values of the Pyro model's and guide's parameters.
         warnings: the messages of the warnings that the fit raised.
+        backend: "compiled" if kernels stood in for a stock model, or "traced" if the Pyro model
+            itself was run. The checks use the same one.
+        monte_carlo_error: for an exact fit that sampled, the standard error of "elbo", and the
+            root mean square distance of a gene's "memberships" from their exact values.
     """
 
     model: MixedMembership
@@ -66,6 +70,8 @@ class Fit:
     latent: tuple[str, ...]
     params: Mapping[str, np.ndarray]
     warnings: tuple[str, ...]
+    backend: str = "compiled"
+    monte_carlo_error: Mapping[str, float] | None = None
 
     def summary(self) -> pd.DataFrame:
         """A row for each theme: its genes, their mean membership in it, its peak and its range."""
@@ -104,10 +110,12 @@ class Fit:
         n_genes, top = len(self.labels), self.memberships.max(axis=1)[self.labels.notna()].mean()
         state = "converged" if self.converged else "NOT converged"
         score = "log-likelihood" if self.method == "exact" else "bound"
+        error = self.monte_carlo_error
+        noise = f"; Monte Carlo error of memberships {error['memberships']:.3f}" if error else ""
         return [
             f"{self.model} fitted to {n_genes:,} genes and {len(self.profiles)} epochs",
             f"{self.method}: {state} after {len(self.history)} iterations; "
-            f"{score} {self.elbo / n_genes:.3f} nats a gene; mean top membership {top:.2f}",
+            f"{score} {self.elbo / n_genes:.3f} nats a gene; mean top membership {top:.2f}" + noise,
         ]
 
     def __repr__(self) -> str:

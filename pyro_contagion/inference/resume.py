@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..models.initial import ALPHA, Values
-from ..models.sites import LOCAL, Sites
-from .likelihood import Likelihood
+from ..models.guess import ALPHA, Guess
+from ..models.kinds import LOCAL, Values
+from ..models.sites import Sites
+from .algorithms.sweep import first_usage
+from .fitted import estimates_of
+from .interface import Backend
+from .parameters import store_params
 from .result import Fit
-from .sweep import first_usage
-from .traces import store_params
 
 
-def resume(sites: Sites, start: Fit) -> Values:
+def resume(backend: Backend, start: Fit) -> Values:
     """The sites' values and the genes' usage. Only the epochs and number of themes must match."""
-    data, cells = sites.design.data, sites.design.cells
+    sites, data = backend.sites, backend.data
     if not isinstance(start, Fit):
         raise InputError(f"start must be a Fit, not {type(start).__name__}.")
     mu, epochs = start.profiles.to_numpy(), data.timeline.index
@@ -28,22 +30,31 @@ def resume(sites: Sites, start: Fit) -> Values:
     delta = mu / 100 if start.dispersion is None else start.dispersion.to_numpy()
     learned = isinstance(start.alpha, pd.Series)
     alpha = np.asarray(start.alpha) if learned else np.full(sites.n_themes, ALPHA)
-    values = sites.values_at(
-        alpha.mean(keepdims=True) if sites.symmetric else alpha, mu, mu / delta
+    values = sites.values_at(Guess(alpha, mu, mu / delta))
+    estimates, from_guess = (
+        estimates_of(start),
+        {"alpha", "mu", "rho", "delta", "xi", "eta", "kappa"},
     )
-    for name in (sites.emission.parameters.keys() & start.estimates.keys()) - sites.fixed.keys():
-        values[name] = start.estimates[name]
+    for name in sorted(values.keys() & estimates.keys() - sites.fixed.keys() - from_guess):
+        if name not in backend.gene_axes:
+            same = values[name].shape == estimates[name].shape
+            values[name] = estimates[name] if same else values[name]
+        elif start.memberships.index.is_unique:
+            rows = start.memberships.index.get_indexer(data.table.index)
+            if values[name].shape[1:] == estimates[name].shape[1:]:
+                values[name] = np.array(values[name])
+                values[name][rows >= 0] = estimates[name][rows[rows >= 0]]
 
-    usage = first_usage(Likelihood.at(sites.emission, values), cells, values["alpha"])
+    usage = np.ones(sites.shape("theta"))
+    if not backend.obstacle:
+        usage = first_usage(backend.at(values), values["alpha"])
     if start.memberships.index.is_unique:
         if start.concentration is not None and start.alpha is not None:
             known = (start.concentration - start.alpha).clip(lower=0).reindex(data.table.index)
         else:
-            known = start.memberships.reindex(data.table.index).mul(cells.seen.sum(axis=1), axis=0)
+            n_seen = sites.design.cells.seen.sum(axis=1)
+            known = start.memberships.reindex(data.table.index).mul(n_seen, axis=0)
         usage = np.where(known.isna(), usage, known)
-        for name in sites.effects:
-            if (effect := getattr(start, name)) is not None:
-                values[name] = effect.reindex(known.index, fill_value=1).to_numpy()
     return values | {"usage": usage}
 
 

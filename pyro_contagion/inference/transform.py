@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
 from ..errors import InputError
-from ..models.scope import isolated
-from .held import Held
-from .likelihood import Likelihood
+from .algorithms.cavi import Ascent
+from .algorithms.loop import run
+from .algorithms.sampling import exact_posterior
+from .algorithms.solution import by_svi
+from .algorithms.sweep import first_usage, sweep
+from .fitted import Fitted
 from .options import Options
+from .parameters import match_start
 from .result import Fit
-from .solve import Solution, by_ascent, by_svi
-from .traces import match_start
 
 
 def transform(fit: Fit, data: Counts | pd.DataFrame) -> pd.DataFrame:
@@ -24,35 +24,37 @@ def transform(fit: Fit, data: Counts | pd.DataFrame) -> pd.DataFrame:
     `data` is Counts with the fit's epochs, or a DataFrame whose columns are the fit's libraries.
     Libraries of the fit keep their size factors, unless `data` was given its own.
     """
-    held = Held(fit, data)
-    theta = solve_genes(held).estimates["theta"]
-    return pd.DataFrame(theta, held.data.table.index, fit.memberships.columns)
-
-
-def with_effects(held: Held) -> Likelihood:
-    """`held.likelihood`, with dispersions and amplitudes fitted to any new genes."""
-    if held.own:
-        return held.likelihood
-    found = solve_genes(Held(held.fit, held.data)).estimates  # solving spends a Held
-    return replace(held.likelihood, effects={name: found[name] for name in held.sites.effects})
-
-
-def solve_genes(held: Held) -> Solution:
-    """Fit whatever belongs to single genes, by the fit's own kind of posterior."""
-    fit, sites = held.fit, held.sites
-    guide = fit.settings.get("guide", "mean-field")
+    fitted = Fitted(fit, data, "transform")
+    guide, backend = fit.settings.get("guide", "mean-field"), fitted.backend
     if not isinstance(guide, str):
         raise InputError("This fit has a guide of your own, which covers only the fitted genes.")
-    latent_omega = "omega" in sites.priors and "omega" not in sites.fixed
-    with isolated(fit.seed % 2**63):
-        if guide == "collapsed" or latent_omega or "alpha" not in held.values:
-            held.load_params()
-            match_start(held.model, held.data, local_only=True)
-            return by_svi(held.model, held.data, Options(guide=guide), local_only=True)
-        values = held.values | {"usage": np.zeros((len(held.data.table), fit.model.n_themes))}
-        if "kappa" in sites.names:
-            values["kappa"] = (values["mu"] / values["delta"])[:, 0]
-        sites.design.cells, sites.start, sites.priors = held.cells, values, {}
-        method = "exact" if fit.method == "exact" else "cavi"
-        options = Options(method, max_iter=200 if sites.effects else 1, tol=1e-8)
-        return by_ascent(sites, options, held=frozenset(values) - set(sites.effects))
+    if backend.known_theta is not None:
+        theta = backend.known_theta
+    elif guide == "collapsed" or fitted.alpha is None or backend.obstacle or _has_factors(fitted):
+        with backend.running(fit.seed % 2**63):
+            fitted.load_params()
+            match_start(fit.model, fitted.sites, local_only=True)
+            theta = by_svi(backend, Options(guide=guide), local_only=True).estimates["theta"]
+    else:
+        nu = fitted.alpha + _usage(fitted, fitted.alpha)
+        theta = nu / nu.sum(axis=1, keepdims=True)
+    return pd.DataFrame(theta, fitted.data.table.index, fit.memberships.columns)
+
+
+def _has_factors(fitted: Fitted) -> bool:
+    """Whether genes have latent sites of their own beside θ and z."""
+    return any(name in fitted.backend.gene_axes for name in fitted.fit.latent)
+
+
+def _usage(fitted: Fitted, alpha: np.ndarray) -> np.ndarray:
+    """The genes' usage under the fit's kind of posterior, with their own point estimates fitted."""
+    backend, n_genes = fitted.backend, len(fitted.data.table)
+    free = {*backend.gene_points, *backend.integrated} - fitted.sites.fixed.keys()
+    start = fitted.values | {"alpha": alpha, "usage": first_usage(fitted.likelihood, alpha)}
+    ascent = Ascent(backend, start, held=frozenset({*start, *fitted.likelihood.values} - free))
+    if free:
+        run(ascent, n_genes, 200, 1e-8)
+    point = ascent.finish()
+    if fitted.fit.method != "exact":
+        return point.sweep.usage
+    return sweep(point.likelihood, alpha, point.sweep.usage, exact_posterior).usage

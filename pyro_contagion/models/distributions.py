@@ -1,13 +1,13 @@
-"""Distributions that stay accurate where these models take them: tiny α and tiny δ."""
+"""The distributions that Pyro lacks, or that lose accuracy at a tiny α or δ."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
 import torch
+from pyro.ops.indexing import Vindex
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -76,32 +76,75 @@ class MeanNegativeBinomial(dist.TorchDistribution):
         return rising + value * m.log() - total * torch.log1p(m / size) - (value + 1).lgamma()
 
 
-class DeferredCategorical(dist.TorchDistribution):
-    """A Categorical whose logits are computed only if a loss or a draw asks for them."""
+class LogScaleNormal(dist.LogNormal):
+    """A log-normal whose density is that of the logarithm, so that its mode is its median."""
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> LogScaleNormal:
+        return LogScaleNormal(self.loc.expand(batch_shape), self.scale, validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.base_dist.log_prob(value.log())
+
+
+class ThemeChain(dist.TorchDistribution):
+    """A gene's themes as a Markov chain, whose every step is carried over or drawn afresh.
+
+    A value has an entry for each epoch: its theme, plus K if the theme was carried over.
+
+    Args:
+        log_theta: the log weights of a fresh draw, as ... x themes.
+        carry: the probability that theme j at the epoch before leads to theme k, as ... x epochs
+            x themes x themes. What a row lacks of 1 is the probability of a fresh draw.
+        log_f: log p(y_t | k), as ... x epochs x themes, to condition on.
+    """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    has_enumerate_support = True
 
-    def __init__(self, logits: Callable[[], Tensor], batch_shape: Any, n_themes: int) -> None:
-        self._logits, self._n_themes = logits, n_themes
-        super().__init__(torch.Size(batch_shape), validate_args=False)
-
-    @cached_property
-    def categorical(self) -> dist.Categorical:
-        return dist.Categorical(logits=self._logits()).expand(self.batch_shape)
+    def __init__(self, log_theta: Tensor, carry: Tensor, log_f: Tensor | None = None) -> None:
+        self.log_theta, self.carry, self.n_themes = log_theta, carry, carry.shape[-1]
+        self.log_f = carry.new_zeros(carry.shape[-3:-1]) if log_f is None else log_f
+        shapes = log_theta.shape[:-1], carry.shape[:-3], self.log_f.shape[:-2]
+        super().__init__(torch.broadcast_shapes(*shapes), carry.shape[-3:-2], validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
-        return constraints.integer_interval(0, self._n_themes - 1)
+        return constraints.independent(constraints.integer_interval(0, 2 * self.n_themes - 1), 1)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> DeferredCategorical:
-        return DeferredCategorical(self._logits, batch_shape, self._n_themes)
+    def expand(self, batch_shape: Any, _instance: Any = None) -> ThemeChain:
+        return ThemeChain(self.log_theta.expand(*batch_shape, -1), self.carry, self.log_f)
+
+    @cached_property
+    def _backward(self) -> tuple[Tensor, Tensor]:
+        carried = self.carry.clamp(min=_TINY).log()
+        fresh = (1 - self.carry.sum(-1, keepdim=True)).clamp(min=_TINY).log()
+        fresh = fresh + self.log_theta[..., None, None, :]
+        steps: list[Tensor] = []
+        ahead = torch.zeros(self.n_themes)
+        for t in reversed(range(self.event_shape[0])):
+            onward = (self.log_f[..., t, :] + ahead)[..., None, :]
+            routes = fresh[..., t, :, :] + onward, carried[..., t, :, :] + onward
+            logits = torch.cat(torch.broadcast_tensors(*routes), -1)
+            ahead = logits.logsumexp(-1)
+            steps.insert(0, (logits - ahead[..., None]).expand(*self.batch_shape, -1, -1))
+        return torch.stack(steps, -3), ahead[..., 0]
+
+    @property
+    def steps(self) -> Tensor:
+        """log p(entry t | the theme before), as ... x epochs x themes x entries."""
+        return self._backward[0]
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        """log p(y), if the weights are θ itself."""
+        return self._backward[1]
 
     def sample(self, sample_shape: Any = _SCALAR) -> Tensor:
-        return self.categorical.sample(sample_shape)
+        entries = [torch.zeros(self._extended_shape(sample_shape)[:-1], dtype=torch.long)]
+        for step in self.steps.unbind(-3):
+            logits = Vindex(step)[..., entries[-1] % self.n_themes, :]
+            entries.append(dist.Categorical(logits=logits, validate_args=False).sample())
+        return torch.stack(entries[1:], -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.categorical.log_prob(value)
-
-    def enumerate_support(self, expand: bool = True) -> Tensor:
-        return self.categorical.enumerate_support(expand)
+        before = value.roll(1, -1) % self.n_themes  # nothing is carried into the first epoch
+        return Vindex(self.steps)[..., before, value].sum(-1)

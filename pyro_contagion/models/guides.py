@@ -1,21 +1,26 @@
-"""The mean-field factors. A guide is the model's own priors, run under `MeanField`."""
+"""The mean-field guides. A guide is the model's own priors, run under `MeanField`."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro import poutine
+from pyro.ops.indexing import Vindex
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Dirichlet, Gamma, biject_to, constraints
 
 from ..errors import InputError
-from .distributions import LogSpaceDirichlet
+from .distributions import LogSpaceDirichlet, ThemeChain, log_of
+from .kinds import LOCAL
 from .priors import base_of
-from .sites import LOCAL, Sites
+from .sites import Sites
+from .tracing import EachTheme, is_derived, level_in, log_shares_in, plates_of, table_in
 
 LOG_NU = LOCAL + "theta.log_nu"
 
@@ -30,7 +35,7 @@ class MeanField(Messenger):
     of their own family, and the rest a Normal on unconstrained values. Each of those has the
     parameters "SITE.loc" and "SITE.scale".
 
-    With `centred`, nothing is drawn: each site takes the centre of its factor.
+    With `centred`, nothing is drawn: each site keeps its prior, and takes its factor's centre.
     """
 
     def __init__(self, sites: Sites, centred: bool = False) -> None:
@@ -39,8 +44,11 @@ class MeanField(Messenger):
         self.latent: list[str] = []  # the sites with a factor, other than a Dirichlet θ
         self.local = False  # whether one of those is in the gene plate
         self.nu: Tensor | None = None
+        self.genes = torch.arange(sites.design.n_genes)
 
     def _pyro_post_sample(self, msg: Any) -> None:
+        if msg["name"] == "theta":
+            self.theta = msg["value"]
         if site_is_subsample(msg) and msg["name"] == "gene":
             self.genes = msg["value"]
 
@@ -50,6 +58,8 @@ class MeanField(Messenger):
         if msg["is_observed"]:
             msg["stop"] = True  # derived values and factors belong to the model alone
             return
+        if msg["value"] is not None:  # a handler further in has settled it
+            return
         name, prior = msg["name"], msg["fn"]
         if name == "theta" and isinstance(base_of(prior), Dirichlet):
             self.nu = pyro.param(LOG_NU, self._initial_log_nu)[self.genes].exp()
@@ -57,11 +67,11 @@ class MeanField(Messenger):
             centre = self.nu / self.nu.sum(-1, keepdim=True) if self.centred else None
         else:
             self.latent.append(name)
-            local = any(frame.name == "gene" for frame in msg["cond_indep_stack"])
+            local = "gene" in plates_of(msg)
             self.local |= local
             msg["fn"], centre = self._factor(name, prior, local)
         if self.centred:
-            msg["value"] = centre
+            msg["fn"], msg["value"] = prior, centre
 
     def _initial_log_nu(self) -> Tensor:
         return torch.tensor(self.sites.start["alpha"] + self.sites.start["usage"]).log()
@@ -72,7 +82,7 @@ class MeanField(Messenger):
         except NotImplementedError:
             raise InputError(
                 f"Site {name!r} is discrete, and the automatic guide covers only continuous "
-                "sites. Sum it out of the prior, or pass a guide of your own."
+                "sites. Sum it out of the model, or pass a guide of your own."
             ) from None
         family = base_of(prior)
 
@@ -118,3 +128,65 @@ def _typical(prior: Any) -> Tensor:
         pass
     transform = biject_to(prior.support)
     return transform(torch.zeros(transform.inverse_shape(shape), dtype=torch.float64)).detach()
+
+
+def _by_level(table: Tensor, log_theta: Tensor) -> Tensor:
+    """The table as levels x ... x genes x epochs x themes, with room for vectorised draws."""
+    return table.transpose(1, 2)[:, *[None] * (log_theta.dim() - 2)]
+
+
+def draw_themes(
+    sites: Sites,
+    factors: MeanField,
+    model: Callable[[Tensor | None], Any],
+    log_theta: Tensor | None = None,
+) -> Any:
+    """q(z), and q of each gene's level if it has one, with the other sites at their centres.
+
+    Neither has parameters: given q(θ), they are the best that mean-field allows.
+
+    Args:
+        factors: the handler under which the other sites were drawn.
+        model: runs the whole model on some genes, or on all.
+        log_theta: the drawn log θ to condition on, in place of E[log θ].
+
+    Returns:
+        What `model` returns at the centres.
+    """
+    with poutine.block(), torch.no_grad(), MeanField(sites, centred=True):
+        with poutine.trace() as tracer, EachTheme(torch.arange(sites.n_themes)):
+            whole = len(factors.genes) == sites.design.n_genes and factors.genes.diff().gt(0).all()
+            centres = model(None if whole else factors.genes)
+        genes = pyro.plate("gene", sites.design.n_genes, subsample=factors.genes, dim=-1)
+        epochs = pyro.plate("epoch", sites.design.n_epochs, dim=-2)
+        trace, z, level = tracer.trace, tracer.trace.nodes["z"], level_in(tracer.trace)
+        table = table_in(trace).transpose(2, 3)  # levels x epochs x genes x themes
+        if log_theta is not None:
+            log_theta = log_theta.detach()
+        elif factors.nu is None:
+            log_theta = log_of(trace.nodes["theta"]["value"])
+        else:
+            log_theta = factors.nu.digamma() - factors.nu.sum(-1, keepdim=True).digamma()
+        if is_derived(z):
+            chain = trace.nodes["path"]["fn"].carry
+            evidence = ThemeChain(log_theta, chain, _by_level(table, log_theta)).log_normalizer
+        else:
+            evidence = (log_theta + table).logsumexp(-1).sum(1)
+        shares = evidence.movedim(0, -1) + log_shares_in(trace).T if level else None
+
+    with genes:
+        # A chain can't be enumerated, so its level is drawn too.
+        infer = {} if is_derived(z) else {"enumerate": "parallel"}
+        chosen: Any = 0
+        if shares is not None:
+            posterior = dist.Categorical(logits=shares)
+            chosen = pyro.sample(level["name"], posterior, infer=dict(infer))
+        if is_derived(z):
+            log_f = Vindex(table.permute(2, 0, 1, 3))[..., chosen, :, :]
+            with poutine.mask(mask=trace.nodes["path"]["mask"]):
+                pyro.sample("path", ThemeChain(log_theta, chain, log_f))
+        elif not z["is_observed"]:
+            logits = log_theta + Vindex(table.movedim(0, -2))[..., chosen, :]
+            with epochs, poutine.mask(mask=True if z["mask"] is None else z["mask"]):
+                pyro.sample("z", dist.Categorical(logits=logits), infer=infer)
+    return centres

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .effects import EFFECTS
+#: The sites that `Fit` and `Simulation` also give as attributes, with a value for each gene.
+GENE_ATTRIBUTES = ("gene_dispersion", "gene_amplitude")
 
 
 def theme_names(n_themes: int) -> pd.Index:
@@ -32,8 +33,8 @@ def label_alpha(
 
 
 def label_effects(values: Mapping[str, np.ndarray], genes: pd.Index) -> dict[str, Any]:
-    """A Series for each gene effect, or None where `values` lacks it."""
+    """A Series for each of `GENE_ATTRIBUTES`, or None where `values` lacks it."""
     return {
         name: pd.Series(values[name], genes, name=name) if name in values else None
-        for name in EFFECTS
+        for name in GENE_ATTRIBUTES
     }

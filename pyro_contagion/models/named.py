@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import check_choice
-from .emissions import NegativeBinomial
 from .model import MixedMembership
+from .parts.emissions import NegativeBinomial
 
 
 class DiP(MixedMembership):

@@ -1,9 +1,10 @@
-"""Which sites a model has, and the checks that a prior must pass to stand at one."""
+"""The checks that a prior must pass to stand at a site."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,33 +16,7 @@ from torch.distributions import Distribution, biject_to, constraints
 
 from ..errors import InputError, listing, suggest
 from .distributions import LogSpaceDirichlet
-
-FLAVORS = ("basic", "normalized", "conditional", "smoothed")
-
-
-class Kind(NamedTuple):
-    """A site's dimensions and the values that it may take."""
-
-    dims: tuple[str, ...]
-    support: constraints.Constraint
-
-
-KINDS = {
-    "theta": Kind(("gene", "theme"), constraints.simplex),
-    "alpha": Kind(("theme",), constraints.positive),
-    "mu": Kind(("epoch", "theme"), constraints.positive),
-    "sigma": Kind(("epoch",), constraints.positive),
-    "rho": Kind(("epoch", "theme"), constraints.simplex),
-    "delta": Kind(("epoch", "theme"), constraints.positive),
-    "zeta": Kind(("epoch", "theme"), constraints.positive),
-    "xi": Kind(("epoch",), constraints.positive),
-    "eta": Kind(("epoch", "theme"), constraints.simplex),
-    "kappa": Kind(("epoch",), constraints.positive),
-    "omega": Kind(("gene",), constraints.positive),
-    "reference": Kind((), constraints.positive),
-}
-
-GENE_ALPHA = Kind(("gene", "theme"), constraints.positive)
+from .kinds import Kind, is_positive, is_simplex
 
 # Pairs of priors of which the first leaves the second with nothing to act on.
 _EXCLUSIVE = (("theta", "alpha"), ("zeta", "delta"), ("omega", "reference"))
@@ -77,15 +52,21 @@ def concentration_of(prior: Any) -> torch.Tensor | None:
     )
 
 
-def read_priors(priors: Mapping[str, Any], kinds: Mapping[str, Kind], owner: str) -> dict[str, Any]:
-    """Check what can be checked without data, and return the priors in float64."""
+def read_priors(
+    priors: Mapping[str, Any], kinds: Mapping[str, Kind], owner: str, elsewhere: Collection[str]
+) -> dict[str, Any]:
+    """Check what can be checked without data, and return the priors in float64.
+
+    `elsewhere` names the sites of other models, which are no misspellings.
+    """
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must map site names to priors, not be a {type(priors).__name__}.")
     for name in priors:
         if name not in kinds:
-            known = name in KINDS
+            known = name in elsewhere
             problem = f"{owner} has no site {name!r}." if known else f"No site is named {name!r}."
-            hint = "" if known else suggest("mu" if name == "lambda" else name, {**KINDS, **kinds})
+            meant = "mu" if name == "lambda" else name
+            hint = "" if known else suggest(meant, [*elsewhere, *kinds])
             raise InputError(f"{problem}{hint} This model's sites are {listing(kinds, 20)}.")
     for first, second in _EXCLUSIVE:
         if first in priors and second in priors:
@@ -98,7 +79,11 @@ def read_priors(priors: Mapping[str, Any], kinds: Mapping[str, Kind], owner: str
 def read_prior(name: str, prior: Any, kind: Kind) -> Any:
     if isinstance(prior, Distribution):
         check_support(name, prior, kind)
-        return deep_to(prior, dtype=torch.float64) if _is_single(prior) else prior
+        with torch.inference_mode(False):  # tensors made in that mode can't enter a gradient
+            if any(tensor.is_inference() for tensor in _tensors(prior)):
+                prior = copy.deepcopy(prior)
+            single = any(tensor.dtype == torch.float32 for tensor in _tensors(prior))
+            return deep_to(prior, dtype=torch.float64) if single else prior
     if is_function(prior):
         return prior
     try:
@@ -109,7 +94,7 @@ def read_prior(name: str, prior: Any, kind: Kind) -> Any:
             f"not {prior!r}."
         ) from None
     check_value(name, torch.as_tensor(value), kind)
-    if kind.support is constraints.simplex:
+    if is_simplex(kind.support):
         value /= value.sum(axis=-1, keepdims=True)  # float32 rows sum to 1 only roughly
     by_gene = (name == "alpha" and value.ndim == 2) or (
         "gene" in kind.dims and value.ndim == len(kind.dims)
@@ -119,19 +104,18 @@ def read_prior(name: str, prior: Any, kind: Kind) -> Any:
     return value
 
 
-def _is_single(prior: Distribution) -> bool:
-    """Whether any tensor inside the distribution is float32."""
-    return any(
-        _is_single(part) if isinstance(part, Distribution) else part.dtype == torch.float32
-        for part in vars(prior).values()
-        if isinstance(part, Distribution | torch.Tensor)
-    )
+def _tensors(prior: Distribution) -> Iterator[torch.Tensor]:
+    for part in vars(prior).values():
+        if isinstance(part, Distribution):
+            yield from _tensors(part)
+        elif isinstance(part, torch.Tensor):
+            yield part
 
 
 def _describe(support: constraints.Constraint) -> str:
-    if support is constraints.simplex:
+    if is_simplex(support):
         return "on the simplex (non-negative, summing to 1 over themes)"
-    return "positive" if support is constraints.positive else f"in {support}"
+    return "positive" if is_positive(support) else f"in {support}"
 
 
 def check_value(name: str, value: torch.Tensor, kind: Kind) -> None:
@@ -146,8 +130,8 @@ def check_support(name: str, prior: Distribution, kind: Kind) -> None:
     support = prior.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    if support is constraints.simplex or kind.support is constraints.simplex:
-        inside = support is kind.support
+    if is_simplex(support) or is_simplex(kind.support):
+        inside = is_simplex(support) and is_simplex(kind.support)
     else:
         try:
             ends = torch.tensor([-30.0, 30.0], dtype=torch.float64)
@@ -155,8 +139,9 @@ def check_support(name: str, prior: Distribution, kind: Kind) -> None:
         except (NotImplementedError, ValueError, IndexError):  # discrete, or for matrices
             inside = False
     if not inside:
-        example = "Dirichlet" if kind.support is constraints.simplex else "Gamma or LogNormal"
-        hint = f" Use, for instance, {example}." if name in KINDS else ""
+        usual = is_simplex(kind.support) or is_positive(kind.support)
+        example = "Dirichlet" if is_simplex(kind.support) else "Gamma or LogNormal"
+        hint = f" Use, for instance, {example}." if usual else ""
         raise InputError(
             f"The prior on {name!r} has the wrong support: {type(base_of(prior)).__name__} is on "
             f"{support}, but {name} must be continuous and {_describe(kind.support)}.{hint}"
@@ -166,9 +151,9 @@ def check_support(name: str, prior: Distribution, kind: Kind) -> None:
 def check_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...], kind: Kind) -> None:
     """Refuse a shape that doesn't broadcast to the site's. A simplex must have every theme."""
     pairs = zip(reversed(given), reversed(shape), strict=False)
-    whole = kind.support is not constraints.simplex or given[-1:] == shape[-1:]
+    whole = not is_simplex(kind.support) or given[-1:] == shape[-1:]
     if len(given) > len(shape) or not whole or any(a not in (1, b) for a, b in pairs):
-        layout = " x ".join(f"{dim}s" for dim in kind.dims) or "one number"
+        layout = " x ".join(f"{dim}s".replace("ys", "ies") for dim in kind.dims) or "one number"
         raise InputError(
             f"The prior on {name!r} has shape {tuple(given)}, which doesn't broadcast to the "
             f"site's shape {tuple(shape)} ({layout})."

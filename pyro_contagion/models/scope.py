@@ -10,15 +10,23 @@ import pyro
 import torch
 from pyro import poutine
 
-from .sites import float64
-
 # Pyro's handler stack and parameter store are shared by all threads.
 _LOCK = threading.RLock()
 
 
 @contextmanager
+def float64() -> Iterator[None]:
+    previous = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(previous)
+
+
+@contextmanager
 def isolated(seed: int, device: str = "cpu") -> Iterator[None]:
-    """An empty parameter store, a seeded generator, float64, no validation and one thread.
+    """An empty parameter store, a seeded generator, float64, gradients and one thread.
 
     torch's sums depend on its number of threads, and results here must not.
     """
@@ -36,6 +44,7 @@ def isolated(seed: int, device: str = "cpu") -> Iterator[None]:
         stack.enter_context(pyro.get_param_store().scope())
         stack.enter_context(pyro.validation_enabled(False))
         stack.enter_context(poutine.block())
+        stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(float64())
         yield

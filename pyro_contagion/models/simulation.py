@@ -12,10 +12,15 @@ from pyro import poutine
 
 from ..data.counts import Counts
 from ..errors import InputError, check_integer
+from .design import Design
+from .guess import Guess
+from .kinds import BY_THEME, Kind, Values
 from .labels import label_alpha, label_effects, label_genes, theme_names
 from .model import MixedMembership
-from .priors import KINDS, read_prior
+from .priors import is_fixed, read_prior
 from .scope import isolated
+from .sites import Sites
+from .tracing import as_array, level_in, values_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +38,7 @@ class Simulation:
         omega: ω_n. A fit estimates it from the gene's total, so the two differ by noise.
         alpha: α, or None where θ has another prior.
         assignments: the theme z_nt drawn, genes x epochs.
+        estimates: by name, the true value of each other site.
     """
 
     model: MixedMembership
@@ -46,6 +52,7 @@ class Simulation:
     omega: pd.Series
     alpha: pd.Series | pd.DataFrame | None
     assignments: pd.DataFrame
+    estimates: Values
 
     def __repr__(self) -> str:
         genes, epochs = self.assignments.shape
@@ -99,48 +106,47 @@ def simulate(
     rng = np.random.default_rng(seed)
     empirical = model.flavor == "basic" or model.reference == "empirical"
     level = mean_total if empirical else float(model.reference)
-    forward = model._replace(subsample_size=None, reference=level, alpha="vector")
-    sites = forward._sites(blank)
+    spec = model._spec()._replace(symmetric=False)
     mu = level * rng.dirichlet(np.full(n_epochs, 2.0), model.n_themes).T
     mu = _given(model, "profiles", profiles, ("mu", "sigma", "rho"), mu)
     delta = _given(
         model, "dispersion", dispersion, ("delta", "zeta", "xi", "eta", "kappa"), mu / 20
     )
     alpha = _given(model, "alpha", alpha, ("alpha", "theta"), np.full(model.n_themes, 0.1))
-    if model.flavor != "basic" and "omega" not in sites.fixed:
-        omega = mean_total / level * rng.lognormal(-0.125, 0.5, n_genes)
-        sites.design.omega = sites.observed["omega"] = omega
-    if "sigma" in sites.names and "sigma" not in sites.priors:
-        sites.fixed["sigma"] = mu.sum(axis=1)
-    sites.observed["sigma"] = mu.sum(axis=1)
-    for name in {"rho", "eta"} - set(model.priors):  # the smoothed flavor's flat priors
-        sites.priors.pop(name, None)
-    effects = {name: rng.lognormal(0, 1, n_genes) for name in sites.effects}
-    sites.start = sites.values_at(alpha, mu, mu / delta) | effects
+    design = Design(blank, model.flavor != "basic", level)
+    if design.scaled and not is_fixed(model.priors.get("omega")):
+        design.set_omega(mean_total / level * rng.lognormal(-0.125, 0.5, n_genes))
+    known: Values = {}
+    for part in spec.parts:
+        known |= part._truth(design, rng)
+    flat = {"rho", "eta"} - set(model.priors)  # the smoothed flavor's own priors
+    priors = {name: prior for name, prior in spec.priors.items() if name not in flat}
+    sites = Sites(spec._replace(priors=priors), design, known | {"sigma": mu.sum(axis=1)})
+    modes = {name: rng.lognormal(*prior, n_genes) for name, prior in sites.shrinkage.items()}
+    sites.fixed |= modes
+    sites.start = sites.values_at(Guess(alpha, mu, mu / delta))
 
-    with isolated(seed), torch.no_grad():
-        trace = poutine.trace(_ForgetCounts()(forward.model)).get_trace(blank)
-    drawn = {
-        name: site["value"].detach().numpy()
-        for name, site in trace.nodes.items()
-        if site["type"] in ("sample", "param")
-    }
+    with isolated(seed), sites.active(), torch.no_grad():
+        trace = poutine.trace(_ForgetCounts()(model.model)).get_trace(blank)
+    drawn = values_in(trace) | {name: as_array(trace.nodes[name]["value"]) for name in "yz"}
+    if (strength := level_in(trace)) is not None:
+        drawn[strength["name"]] = as_array(strength["value"])
     counts = drawn["y"].transpose(1, 0, 2).reshape(n_genes, -1)
     data = Counts(pd.DataFrame(counts, genes, libraries), epochs, size_factors)
     themes, timeline = theme_names(model.n_themes), data.timeline.index
     memberships = pd.DataFrame(drawn["theta"], genes, themes)
-    omega = sites.design.omega * (level / drawn.get("reference", level))
     return Simulation(
         model=model,
         data=data,
         memberships=memberships,
         profiles=pd.DataFrame(drawn["mu"], timeline, themes),
         dispersion=pd.DataFrame(drawn["delta"], timeline, themes) if "delta" in drawn else None,
-        **label_effects(effects, genes),
+        **label_effects(drawn, genes),
         labels=label_genes(memberships),
-        omega=pd.Series(drawn.get("omega", omega), genes, name="omega"),
+        omega=pd.Series(drawn.get("omega", design.omega), genes, name="omega"),
         alpha=label_alpha(drawn.get("alpha"), genes, themes),
         assignments=pd.DataFrame(themes.to_numpy()[drawn["z"].T], genes, timeline),
+        estimates={name: v for name, v in drawn.items() if name not in ("theta", "z", "y")},
     )
 
 
@@ -158,11 +164,11 @@ def _given(
     """The option's value in the default's shape, unless the model leaves no room for it."""
     if value is None:
         return default
-    if not any(name in model._kinds for name in names):
+    if not any(name in model._spec().kinds for name in names):
         raise InputError(f"This model has no {option}.")
     if clash := [name for name in names if name in model.priors]:
         raise InputError(f"{option} is given, but the model has a prior on {clash[0]!r}. Keep one.")
-    value = np.asarray(read_prior(option, value, KINDS["mu"]))
+    value = np.asarray(read_prior(option, value, Kind(BY_THEME)))
     try:
         return np.broadcast_to(value, default.shape).copy()
     except ValueError:

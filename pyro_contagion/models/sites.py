@@ -1,13 +1,14 @@
-"""Turns each named site into a Pyro statement: a parameter, a draw or a fixed value."""
+"""Turns each declared site into a Pyro statement: a parameter, a draw or a fixed value."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,10 @@ from torch.distributions import Distribution
 from ..data.counts import Counts
 from ..errors import InputError, listing
 from .design import Design
-from .initial import Values, first_guess
+from .distributions import LogScaleNormal
+from .guess import Guess, first_guess
+from .kinds import LOCAL, Kind, Values
 from .priors import (
-    GENE_ALPHA,
     base_of,
     broadcast,
     check_shape,
@@ -32,12 +34,12 @@ from .priors import (
     is_function,
     shape_of,
 )
+from .scope import float64
 
-if TYPE_CHECKING:
-    from .model import MixedMembership
+GENE_ALPHA = Kind(("gene", "theme"))
 
-#: Parameters with one row a gene have names that start with this.
-LOCAL = "gene."
+#: The sites that `model.model` runs on, while the package is the one running it.
+ACTIVE: ContextVar[Sites | None] = ContextVar("sites", default=None)
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Site:
         name: the site's name.
         shape: the shape that its value must broadcast to.
         data: the counts being modelled.
-        genes: for `theta` and `omega`, the rows of `data` in this minibatch; otherwise None.
-        observed: for `omega`, `sigma` and `reference`, the value that the data give.
+        genes: for a site in the gene plate, the rows of `data` in this minibatch; otherwise None.
+        observed: for a site such as `omega` or `sigma`, the value that the data give.
     """
 
     name: str
@@ -69,48 +71,80 @@ class Site:
         return block_plate("gene", strict=False)
 
 
-@contextmanager
-def float64() -> Iterator[None]:
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(previous)
+class Spec(NamedTuple):
+    """A model without its code: its parts, their declarations, and the priors on them."""
+
+    n_themes: int
+    parts: tuple[Any, ...]
+    kinds: dict[str, Kind]
+    priors: dict[str, Any]
+    symmetric: bool
 
 
 class Sites:
-    """A model's sites on one count table, with their shapes, priors and starting values."""
+    """A model's sites on one count table, with their shapes, priors and starting values.
+
+    Args:
+        known: values of observed sites that an earlier fit has worked out.
+
+    Attributes:
+        kinds: every declaration.
+        names: those that take a prior, which leaves out the derived ones.
+        observed: what the counts give for the observed sites.
+        fixed: the values that no method may move.
+        shrinkage: for each gene's modes, the centre and spread of the prior on their logarithm.
+    """
 
     #: Set for a trial run before fitting, when a function's values are checked too.
     checking = False
+    #: The genes that the model draws at each call, unless it is given some.
+    subsample_size: int | None = None
+    #: Values for the latent sites, while a guide of the user's takes its start from the model.
+    seeds: Mapping[str, Tensor] = {}
 
-    def __init__(self, model: MixedMembership, data: Counts, basis: Design | None = None) -> None:
-        if not isinstance(data, Counts):
-            raise InputError(f"data must be Counts, not {type(data).__name__}; use Counts(table).")
-        self.emission, self.n_themes = model.emission, model.n_themes
-        self.symmetric = model.alpha == "symmetric"
-        options = self.emission._options()
-        self.effects = [f"gene_{name}" for name in options if options[name] == "gene"]
-        self.names = dict(model._kinds)
-        self.priors = model._effective_priors()
-        self.design = design = Design(data, model.flavor != "basic", model.reference, basis)
-        self.sizes = {"gene": design.n_genes, "epoch": design.n_epochs, "theme": self.n_themes}
-        self.observed = {
-            "omega": design.omega,
-            "sigma": design.sigma(self.n_themes),
-            "reference": np.array(design.reference),
+    def __init__(self, spec: Spec, design: Design, known: Values | None = None) -> None:
+        self.n_themes, self.parts, self.symmetric = spec.n_themes, spec.parts, spec.symmetric
+        self.design, self.kinds, self.priors = design, dict(spec.kinds), dict(spec.priors)
+        self.sizes = {
+            "gene": design.n_genes,
+            "epoch": design.n_epochs,
+            "theme": self.n_themes,
+            "library": design.data.table.shape[1],
         }
+        for part in self.parts:
+            self.sizes |= part._sizes(design)
+        if isinstance(theta := base_of(self.priors.get("theta")), torch.distributions.Dirichlet):
+            self._check_shape("theta", shape_of(theta))
+            del self.priors["theta"]
+            self.priors["alpha"] = theta.concentration.detach().numpy()
         self.fixed: Values = {}
-        if isinstance(model.priors.get("theta"), Distribution):  # before it is read as α
-            self._check_shape("theta", shape_of(model.priors["theta"]))
         for name, prior in self.priors.items():
             if not is_function(prior):
                 self._admit(name, prior)
         if "omega" in self.fixed:
-            design.omega, design.observed = self.fixed["omega"], design.panel.observed
-        if "sigma" in self.names and "sigma" not in self.priors:
-            self.fixed["sigma"] = self.observed["sigma"]
+            design.set_omega(self.fixed["omega"])
+        self.observed: Values = {}
+        self.shrinkage: dict[str, tuple[Any, Any]] = {}
+        for part in self.parts:
+            part._observe(self, known or {})
+        for name in self.priors:
+            self.shrinkage.pop(name, None)
+        for name, value in self.observed.items():
+            if name not in self.priors and name not in ("omega", "reference"):
+                self.fixed[name] = value
+
+    @property
+    def names(self) -> dict[str, Kind]:
+        return {name: kind for name, kind in self.kinds.items() if kind.role != "derived"}
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Make every model that runs on these counts use these sites, however it is wrapped."""
+        token = ACTIVE.set(self)
+        try:
+            yield
+        finally:
+            ACTIVE.reset(token)
 
     def _admit(self, name: str, prior: Any) -> None:
         genes = self.design.data.table.index
@@ -125,47 +159,38 @@ class Sites:
 
     def _check_shape(self, name: str, given: tuple[int, ...], n_genes: int = 0) -> tuple[int, ...]:
         """The shape that a prior of this shape gives the site. α may have a row for each gene."""
-        kind = self.names[name]
         if name == "alpha" and len(given) == 2:
-            kind = self.names[name] = GENE_ALPHA
+            self.kinds[name] = GENE_ALPHA
+        shape = self.shape(name, n_genes)
+        check_shape(name, given, shape, self.kinds[name])
+        return shape
+
+    def shape(self, name: str, n_genes: int = 0) -> tuple[int, ...]:
         sizes = self.sizes | ({"gene": n_genes} if n_genes else {})
         if name == "alpha" and self.symmetric:
             sizes = sizes | {"theme": 1}
-        shape = tuple(sizes[dim] for dim in kind.dims)
-        check_shape(name, given, shape, kind)
-        return shape
+        return tuple(sizes[dim] for dim in self.kinds[name].dims)
 
     @cached_property
     def start(self) -> Values:
-        """Where parameters and guide factors begin. A fit sets its own."""
-        return first_guess(self)
+        """Where parameters and guide factors begin, and the genes' "usage". A fit sets its own."""
+        guess, usage = first_guess(self.design, self.n_themes)
+        return self.values_at(guess) | {"usage": usage}
 
-    def values_at(self, alpha: np.ndarray, mu: np.ndarray, kappa: np.ndarray) -> Values:
-        """The values of all sites that come nearest to these, given the fixed ones."""
-        mu = self.fixed.get("mu", mu)
-        values = {"alpha": alpha, "mu": mu}
-        if "rho" in self.names:
-            values |= {"rho": mu / mu.sum(axis=1, keepdims=True), "sigma": self.observed["sigma"]}
-            values |= self.fixed
-            mu = values["sigma"][:, None] * values["rho"]
-        delta = mu / kappa
-        xi = delta.sum(axis=1)
-        values |= {
-            "delta": delta,
-            "xi": xi,
-            "eta": delta / xi[:, None],
-            "kappa": kappa.mean(axis=1),
-        }
-        for name, (value, _) in self.emission.parameters.items():
-            values[name] = np.full_like(mu, value)
-        values = {name: value for name, value in values.items() if name in self.names}
-        if "zeta" in self.fixed:
-            values["delta"] = np.expm1(self.fixed["zeta"])
-        return values | self.fixed
+    def values_at(self, guess: Guess) -> Values:
+        """The values of the sites that come nearest to a guess, given the fixed ones."""
+        values = {"alpha": guess.alpha.mean(keepdims=True) if self.symmetric else guess.alpha}
+        for name, kind in self.kinds.items():
+            if kind.start is not None:
+                values[name] = np.full(self.shape(name), kind.start)
+        values |= {n: v for n, v in self.observed.items() if n not in ("omega", "reference")}
+        for part in self.parts:
+            values |= part._start(self, guess, values) | self.fixed
+        return values
 
     def start_of(self, name: str) -> Tensor | None:
-        """A site's starting value, or None for a site inside a prior function."""
-        if name not in self.names:
+        """A site's starting value, or None for a site that no part declares."""
+        if name not in self.kinds:
             return None
         if name == "zeta":
             return torch.tensor(self.start["delta"]).log1p()
@@ -174,18 +199,41 @@ class Sites:
             return nu / nu.sum(-1, keepdim=True)
         if name in self.start:
             return torch.tensor(self.start[name])
-        return torch.tensor(self.observed[name]).clamp(min=1e-12)  # no counts give ω = 0
+        if name in self.observed:
+            return torch.tensor(self.observed[name]).clamp(min=1e-12)  # no counts give ω = 0
+        return None
+
+    def parameter_of(self, name: str) -> str:
+        """The Pyro parameter that holds a free site. For a gene's mode, it holds the logarithm."""
+        if name in self.shrinkage:
+            return f"{LOCAL}log_{name.removeprefix('gene_')}"
+        return LOCAL + name if "gene" in self.kinds[name].dims else name
 
     def record(self, name: str, value: Tensor) -> Tensor:
-        """Put a derived epochs x themes value in the trace."""
-        return _deterministic(name, value, 2)
+        """Put a derived value in the trace."""
+        dims = self.kinds[name].dims
+        return deterministic(name, value, len(dims) - ("gene" in dims))
 
     def draw(self, name: str, genes: Tensor | None = None) -> Tensor:
-        """The site's value. `genes` is the gene plate's index, for `theta` and `omega`."""
-        if name not in self.priors and name not in self.fixed:
-            support = self.names[name].support
-            return pyro.param(name, lambda: self.start_of(name), constraint=support)
-        return self.sample(name, self.prior(name, genes), genes)
+        """The site's value. `genes` is the gene plate's index, for a site inside it."""
+        if name in self.shrinkage:
+            return self._mode(name, genes)
+        if name in self.priors or name in self.fixed:
+            return self.sample(name, self.prior(name, genes), genes)
+        support = self.kinds[name].support
+        value = pyro.param(self.parameter_of(name), lambda: self.start_of(name), support)
+        return value if genes is None else self.record(name, value[genes])
+
+    def _mode(self, name: str, genes: Tensor | None) -> Tensor:
+        """An observed site whose value is a parameter, so that its prior counts in the loss."""
+        if name in self.fixed:
+            value = torch.as_tensor(self.fixed[name])[genes]
+        else:
+            initial = lambda: torch.tensor(self.start[name]).log()  # noqa: E731
+            value = pyro.param(self.parameter_of(name), initial)[genes].exp()
+        centre, spread = (torch.as_tensor(np.asarray(v, float)) for v in self.shrinkage[name])
+        prior = LogScaleNormal(centre[genes] if centre.dim() else centre, spread)
+        return pyro.sample(name, prior, obs=value, infer={"mode": True})
 
     def prior(self, name: str, genes: Tensor | None) -> Tensor | Distribution:
         """The site's distribution or given value, for these genes."""
@@ -200,18 +248,18 @@ class Sites:
     def sample(self, name: str, prior: Tensor | Distribution, genes: Tensor | None) -> Tensor:
         """Broadcast what `prior` returned to the site's shape, and put it in the trace."""
         given, n_genes = shape_of(prior), 0 if genes is None else len(genes)
-        own = given[len(given) - len(self.names[name].dims) :]
+        own = given[len(given) - len(self.kinds[name].dims) :]
         # Vectorised draws carry the two plate dimensions, and more to the left of those.
-        vectorised = len(given) > 2 and not self.checking
+        vectorised = len(given) > max(len(own), 2) and not self.checking
         shape = self._check_shape(name, own if vectorised else given, n_genes)
         shape = tuple(torch.broadcast_shapes(given, shape))
-        event_dim = len(self.names[name].dims) - (genes is not None)
+        event_dim = len(self.kinds[name].dims) - (genes is not None)
         if isinstance(prior, Distribution):
             return pyro.sample(name, broadcast(prior, shape, event_dim))
-        return _deterministic(name, prior.expand(shape), event_dim)
+        return deterministic(name, prior.expand(shape), event_dim)
 
     def _call(self, name: str, function: Any, genes: Tensor | None) -> Tensor | Distribution:
-        kind = self.names[name]
+        kind = self.kinds[name]
         sizes = self.sizes if genes is None else self.sizes | {"gene": len(genes)}
         observed = torch.as_tensor(self.observed[name]) if name in self.observed else None
         if observed is not None and genes is not None:
@@ -234,9 +282,9 @@ class Sites:
         return result
 
 
-def _deterministic(name: str, value: Tensor, event_dim: int) -> Tensor:
+def deterministic(name: str, value: Tensor, event_dim: int) -> Tensor:
     """`pyro.deterministic`, whose float32 zeros would stop TraceEnum_ELBO's float64 einsum."""
-    point = pyro.distributions.Delta(value, event_dim=event_dim)
+    point = pyro.distributions.Delta(value.double(), event_dim=event_dim)
     return pyro.sample(name, point, obs=value, infer={"_deterministic": True})
 
 

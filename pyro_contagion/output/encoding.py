@@ -43,6 +43,32 @@ class Encoder:
         return _encode_scalar(value)
 
 
+def columns_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """A table's columns as values that `Encoder` takes, with None for a missing one."""
+    columns = []
+    for name, column in frame.items():
+        values = [None if pd.isna(value) is True else value for value in column.tolist()]
+        columns.append({"name": name, "dtype": str(column.dtype), "values": values})
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            columns[-1] |= {"categories": column.cat.categories, "ordered": column.cat.ordered}
+    return columns
+
+
+def frame_of(columns: list[dict[str, Any]], index: pd.Index) -> pd.DataFrame:
+    """Undo `columns_of`."""
+    frame = pd.DataFrame(index=index)
+    for column in columns:
+        dtype = column["dtype"]
+        if "categories" in column:
+            dtype = pd.CategoricalDtype(column["categories"], column["ordered"])
+        try:
+            values = pd.Series(column["values"], index, dtype)
+        except (TypeError, ValueError, ImportError):  # a dtype that this pandas doesn't have
+            values = pd.Series(column["values"], index, object)
+        frame.insert(frame.shape[1], column["name"], values.array, allow_duplicates=True)
+    return frame
+
+
 def _encode_index(index: pd.Index) -> dict[str, Any]:
     head = {TAG: "index", "name": _encode_scalar(index.name)}
     if isinstance(index, pd.RangeIndex):

@@ -22,7 +22,7 @@ from .encoding import Encoder, decode
 from .files import atomic
 
 FORMAT = "pyro_contagion fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 

@@ -15,12 +15,13 @@ from .. import __version__
 from ..data.counts import Counts, reasons, restore_counts
 from ..errors import InputError
 from ..inference.result import Fit
+from ..models.absent import Absent, AbsentOptimizer, name_of
+from ..models.description import describe_model, restore_model
 from ..models.labels import label_alpha
 from ..models.model import MixedMembership
 from . import netcdf
-from .absent import Absent, AbsentOptimizer, name_of
+from .encoding import columns_of, frame_of
 from .files import as_path
-from .saved_model import describe_model, restore_model
 
 # The fit's labelled arrays, by their dimensions.
 _RESULTS = {
@@ -83,11 +84,18 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "dropped": data.dropped.index,
             "reasons": data.dropped.tolist(),
             "notes": list(data.notes),
+            "samples": columns_of(data.samples),
+            "gene_names": None
+            if data.gene_names is None
+            else columns_of(data.gene_names.to_frame()),
+            "offsets": None if data.offsets is None else data.offsets.to_numpy(),
         },
         "model": describe_model(fit.model),
         "elbo": fit.elbo,
         "converged": fit.converged,
         "method": fit.method,
+        "backend": fit.backend,
+        "monte_carlo_error": fit.monte_carlo_error,
         "seed": fit.seed,
         "settings": {
             n: str(v) if n == "device" else v for n, v in fit.settings.items() if n not in own
@@ -122,7 +130,7 @@ def load(
     raise InputError, unless it is passed here.
 
     Args:
-        model: the model that was fitted, if it has a prior function, an emission or a class of
+        model: the model that was fitted, if it has a prior function, a part or a class of
             your own. It must match the saved description.
         guide: the guide of your own that was given to `fit`.
         optimizer: the optimiser that was given to `fit`. Only refitting needs it.
@@ -161,6 +169,8 @@ def load(
             latent=tuple(saved["latent"]),
             params=saved["params"],
             warnings=tuple(saved["warnings"]),
+            backend=saved.get("backend") or _first_backend(saved["model"]),
+            monte_carlo_error=saved.get("monte_carlo_error"),
             **results,
         )
 
@@ -175,6 +185,11 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
+def _first_backend(model: Mapping[str, Any]) -> str:
+    """The back end for a fit of format version 1, which recorded none."""
+    return "traced" if model["own_class"] or model["emission"]["kind"] == "own" else "compiled"
+
+
 def _labelled(values: np.ndarray, name: str, *axes: pd.Index) -> Any:
     return pd.DataFrame(values, *axes) if len(axes) == 2 else pd.Series(values, *axes, name=name)
 
@@ -182,6 +197,7 @@ def _labelled(values: np.ndarray, name: str, *axes: pd.Index) -> Any:
 def _counts(contents: netcdf.Contents) -> Counts:
     axes, saved = contents.description["axes"], contents.description["data"]
     libraries, epochs = axes["library"], axes["epoch"]
+    offsets, symbols = saved.get("offsets"), saved.get("gene_names")
     return restore_counts(
         table=pd.DataFrame(np.asfortranarray(contents.array("counts")), axes["gene"], libraries),
         epochs=pd.Series(epochs[contents.array("library_epoch")], libraries, name="epoch"),
@@ -193,6 +209,9 @@ def _counts(contents: netcdf.Contents) -> Counts:
         size_factors_estimated=saved["size_factors_estimated"],
         dropped=reasons(saved["dropped"], saved["reasons"]),
         notes=saved["notes"],
+        samples=frame_of(saved["samples"], libraries) if "samples" in saved else None,
+        offsets=None if offsets is None else pd.DataFrame(offsets, axes["gene"], libraries),
+        gene_names=None if symbols is None else frame_of(symbols, axes["gene"]).iloc[:, 0],
     )
 
 

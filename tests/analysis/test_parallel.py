@@ -76,14 +76,14 @@ def test_a_sweep_is_the_same_on_any_workers_and_survives_losing_one(cluster, tmp
     class Doomed(pc.DiNB):
         """Ends the first worker that starts a fit with three themes."""
 
-        def _sites(self, data):
-            if self.n_themes == 3 and os.getpid() != caller:
+        def __getattribute__(self, name):
+            if name == "priors" and self.n_themes == 3 and os.getpid() != caller:
                 try:
                     fuse.touch(exist_ok=False)
                     os._exit(1)
                 except FileExistsError:
                     pass
-            return super()._sites(data)
+            return super().__getattribute__(name)
 
     def sweep(model, **workers):
         return pc.select_themes(model, data, [2, 3, 4], n_folds=3, **workers).scores

@@ -75,7 +75,9 @@ def test_checks_take_the_fit(case, data, quick_fit):
     else:
         # Elsewhere the rates or, in the smoothed flavor, ξ are point estimates.
         assert ("draw" in export.log_likelihood.dims) == (case == "hierarchy")
-    assert pc.compare(fit, fit).agrees
+    other = quick_fit(pc.DiP(1), data)
+    ours, one_theme = pc.compare(fit, other).table["value"].iloc[:2]
+    assert ours > one_theme
     numbers = pc.check_predictive(fit, n_draws=10).table[["observed", "lower", "upper"]]
     assert np.isfinite(numbers).all(axis=None)
 

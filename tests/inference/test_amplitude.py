@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import pyro_contagion as pc
 from pyro_contagion.analysis.exemplars import expected_rates
-from pyro_contagion.inference.elbo import NaturalELBO
+from pyro_contagion.inference.algorithms.elbo import NaturalELBO
 from tests.inference.test_cavi import gradients, stock_loss
 from tests.reference import agreement, enumerate_gene, log_densities, paper_bound, ragged
 

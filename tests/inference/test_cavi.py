@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pyro
 import pytest
@@ -5,10 +7,10 @@ from pyro.infer import TraceEnum_ELBO
 from scipy import optimize, special
 
 import pyro_contagion as pc
-from pyro_contagion.inference import updates
-from pyro_contagion.inference.elbo import NaturalELBO
-from pyro_contagion.inference.held import Held
-from pyro_contagion.models.scope import isolated
+from pyro_contagion.inference import table_2 as updates
+from pyro_contagion.inference.algorithms.elbo import NaturalELBO
+from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.models.model import draw_factors
 from tests.reference import agreement, eight_models, paper_bound, ragged
 
 
@@ -26,16 +28,17 @@ def test_the_objective_climbs_to_the_papers_bound(model):
 
 def gradients(fit, loss):
     """The loss and its gradient in each Pyro parameter, at the fit."""
-    held = Held(fit)
-    with isolated(0):
-        held.load_params()
-        value = loss(held.sites)(held.model.model, held.model.guide, fit.data)
+    fitted = Fitted(fit)
+    guide = partial(draw_factors, fit.model) if loss is NaturalELBO else fit.model.guide
+    with fitted.backend.running():
+        fitted.load_params()
+        value = loss(fitted.backend)(fit.model.model, guide, fit.data)
         value.backward()
         params = pyro.get_param_store().named_parameters()
         return -value.item(), {name: p.grad for name, p in params if p.grad is not None}
 
 
-def stock_loss(sites):
+def stock_loss(backend):
     options = {"num_particles": 1500, "vectorize_particles": True, "max_plate_nesting": 2}
     return TraceEnum_ELBO(**options).differentiable_loss
 
@@ -65,7 +68,8 @@ def test_the_gradient_of_pyros_elbo_vanishes_at_the_optimum(model):
 def test_poisson_estimates_are_table_2s():
     data = pc.simulate(pc.DiP(3), 200, 5).data
     fit = pc.fit(pc.DiP(3), data, "cavi", tol=1e-12)
-    phi, y = Held(fit).phi(slice(0, 200)), data.table.to_numpy()
+    fitted, y = Fitted(fit), data.table.to_numpy()
+    phi = fitted.phi(fitted.chunk(np.arange(200)))[:, :, 0]
     rates = np.einsum("ntk,nt->tk", phi, y) / np.einsum("ntk,n->tk", phi, fit.omega)
     np.testing.assert_allclose(fit.profiles, rates, rtol=1e-5)
     alpha, log_theta = fit.alpha.to_numpy(), updates.expected_log_theta(fit.concentration.values)

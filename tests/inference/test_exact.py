@@ -52,8 +52,6 @@ def test_monte_carlo_agrees_within_its_stated_error(alpha):
 
 def test_long_series_use_monte_carlo():
     truth = pc.simulate(pc.DiP(2), 20, 14)
-    with pytest.raises(pc.InputError, match=r"up to 12 epochs.*method='cavi'"):
-        pc.fit(truth.model, truth.data, "exact")
     fit = pc.fit(truth.model, truth.data, "cavi")
     found = pc.log_likelihood(fit)
     assert found.attrs["method"] == "smc"

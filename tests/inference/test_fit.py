@@ -13,6 +13,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy import stats
 
 import pyro_contagion as pc
 from tests.reference import FLAVORS, agreement
@@ -166,6 +167,20 @@ def test_transform_places_fitted_genes_where_the_fit_did(data, model, method):
 def test_transform_refuses_other_epochs(fit):
     with pytest.raises(pc.InputError, match="new counts have epochs"):
         pc.transform(fit, pc.simulate(pc.DiNB(3), 5, 4).data)
+
+
+def test_transform_takes_other_spellings_of_the_epochs(fit, data):
+    spelt = pc.Counts(data.table.iloc[:9], data.epochs.astype(str), data.size_factors)
+    np.testing.assert_allclose(pc.transform(fit, spelt), fit.memberships.iloc[:9], atol=1e-6)
+
+
+def test_offsets_multiply_the_mean(data):
+    offsets = np.random.default_rng(0).lognormal(0, 0.5, data.table.shape)
+    shifted = pc.Counts(data.table, data.epochs, None, offsets=offsets)
+    for backend in ("compiled", "traced"):
+        fit = pc.fit(pc.DiP(1), shifted, "cavi", backend=backend, tol=1e-9)
+        mean = shifted.offsets * np.outer(fit.omega, fit.profiles.loc[data.epochs])
+        assert fit.elbo == pytest.approx(stats.poisson.logpmf(data.table, mean).sum())
 
 
 def test_a_fit_is_frozen_and_prints_its_themes(fit):

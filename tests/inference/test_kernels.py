@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pyro_contagion as pc
-from pyro_contagion.inference import updates
-from pyro_contagion.inference.kernels import likelihoods, mean_field, mixture
+from pyro_contagion.inference.compiled import count_kernels as likelihoods
+from pyro_contagion.inference.kernels import mean_field, mixture
 from pyro_contagion.inference.kernels import special as fast
 
 T, R, K, N = 5, 2, 4, 150
@@ -88,31 +88,47 @@ def test_derivatives_match_finite_differences(chunk, density):
     in_mu = (bound(a=h) - bound(a=-h)).sum(2) / (2 * h)
     np.testing.assert_allclose(sums[0] - mu * sums[1], in_mu, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(sums[2:], [slope.sum(2), bend.sum(2)], rtol=1e-4, atol=1e-3)
-    np.testing.assert_allclose(by_gene, [slope.sum((0, 1)), bend.sum((0, 1))], rtol=1e-4, atol=1e-3)
+    expected = np.sum([slope, bend, (bound(a=h) - bound(a=-h)) / (2 * h)], axis=(1, 2))
+    np.testing.assert_allclose(by_gene, expected, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("rows", [1, N])
-def test_gene_updates_equal_the_plain_ones(chunk, rows):
+@pytest.mark.parametrize("powers", [[1.0], [0.5, 1.0, 2.0]])
+def test_gene_updates_equal_the_papers(chunk, rows, powers):
     y, x, mu, kappa, _ = chunk
     rng = np.random.default_rng(2)
-    table = likelihoods.negative_binomial_table(y, x, 0, N, mu, kappa, np.ones(N))
+    table = np.stack([scipy_cells(y, x, mu**g, kappa[..., None, None]).sum(2) for g in powers])
     seen, alpha = (x > 0).any(axis=1).T.astype(float, order="C"), rng.uniform(0.02, 1, (rows, K))
-    usage = rng.dirichlet(np.ones(K), N) * T
-    phi, updated, bounds = mean_field.update_genes(table, seen, alpha, usage, 1, 3, 0.0)
+    usage, shares = rng.dirichlet(np.ones(K), N) * T, rng.dirichlet(np.ones(len(powers)), rows)
+    found = mean_field.update_genes(table, np.log(shares), seen, alpha, usage, 1, 3, 0.0)
 
-    log_f, nu = table.transpose(2, 0, 1), alpha + usage
+    def expected_log(nu):
+        return special.digamma(nu) - special.digamma(nu.sum(axis=1, keepdims=True))
+
+    def log_beta(a):
+        return special.gammaln(a).sum(axis=1) - special.gammaln(a.sum(axis=1))
+
+    log_f, nu, mask = table.transpose(3, 0, 1, 2), alpha + usage, seen[:, None, :, None]
     for _ in range(4):
-        plain = updates.update_phi(log_f, nu)
-        nu = updates.update_nu(alpha, plain, seen)
-    np.testing.assert_allclose(phi.transpose(2, 0, 1), plain * seen[..., None], atol=1e-8, rtol=0)
-    np.testing.assert_allclose(alpha + updated, nu, atol=1e-8, rtol=0)
-    np.testing.assert_allclose(bounds, updates.bounds(log_f, alpha, nu, plain, seen), atol=1e-8)
+        logits = expected_log(nu)[:, None, None] + log_f
+        given_level = special.softmax(logits, axis=-1)
+        scores = (special.logsumexp(logits, axis=-1, keepdims=True) * mask).sum(axis=(2, 3))
+        level = special.softmax(scores + np.log(shares), axis=1)
+        phi = level[..., None, None] * given_level * mask
+        nu = alpha + phi.sum(axis=(1, 2))
+    bounds = (phi * (expected_log(nu)[:, None, None] + log_f)).sum(axis=(1, 2, 3))
+    bounds -= special.xlogy(phi, given_level).sum(axis=(1, 2, 3))
+    bounds -= special.rel_entr(level, shares).sum(axis=1)
+    bounds -= log_beta(alpha) - log_beta(nu) + ((nu - alpha) * expected_log(nu)).sum(axis=1)
+    np.testing.assert_allclose(found[0].transpose(3, 0, 1, 2), phi, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(alpha + found[1], nu, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(found[2], bounds, atol=1e-8)
 
 
 def test_restarts_free_a_gene_from_the_wrong_theme():
-    table = np.zeros((6, 3, 1))
-    table[:, 2] = 3.0
-    stuck = table, np.ones((1, 6)), np.full((1, 3), 0.02), np.array([[6.0, 0, 0]])
+    table = np.zeros((1, 6, 3, 1))
+    table[:, :, 2] = 3.0
+    stuck = table, np.zeros((1, 1)), np.ones((1, 6)), np.full((1, 3), 0.02), np.array([[6.0, 0, 0]])
     assert mean_field.update_genes(*stuck, 1, 50, 1e-9)[1].argmax() == 0
     assert mean_field.update_genes(*stuck, 2, 50, 1e-9)[1].argmax() == 2
 
@@ -130,9 +146,9 @@ def test_the_starts_mixture_equals_its_definition():
     np.testing.assert_allclose(usage, expected.sum(axis=0).T)
 
 
-@pytest.mark.parametrize("method", ["svi", "cavi"])
+@pytest.mark.parametrize("method", ["svi", "cavi", "exact"])
 def test_results_do_not_depend_on_the_thread_count(monkeypatch, method):
-    data, fits = pc.simulate(pc.DiNB(3), 3500, 4).data, []
+    data, fits = pc.simulate(pc.DiNB(3), 2500, 13 if method == "exact" else 4).data, []
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         fits.append(pc.fit(pc.DiNB(3), data, method, n_starts=2))

@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pyro
 import pytest
+import torch
 from pyro import poutine
 from pyro.infer import TraceEnum_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 import pyro_contagion as pc
-from pyro_contagion.inference import solve
+from pyro_contagion.inference.algorithms import solution
 from tests.reference import agreement, eight_models, paper_bound
 
 
@@ -34,7 +35,7 @@ def test_svi_reaches_cavi_on_its_own(model, far, monkeypatch):
     reference = pc.fit(model, data, "cavi", start=start)
     steps, step = [], pyro.infer.SVI.step
     monkeypatch.setattr(pyro.infer.SVI, "step", lambda *a: steps.append(step(*a)) or steps[-1])
-    monkeypatch.delattr(solve, "Ascent")
+    monkeypatch.delattr(solution, "Ascent")
     fit = pc.fit(model, data, "svi", start=start)
     assert steps[0] - steps[-1] > (0.5 * 500 if far else 0)
     assert fit.converged
@@ -67,26 +68,52 @@ def test_a_given_loss_and_optimizer_are_used(truth, cavi):
 
 
 @pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
-def test_a_guide_of_ones_own(truth, cavi):
+def test_an_autoguide_begins_at_the_start_and_follows_the_seed(truth, cavi):
     guide = AutoNormal(poutine.block(truth.model.model, hide=["z"]))
-    fit = pc.fit(truth.model, truth.data, guide=guide, max_iter=30)
+    still = {"optimizer": pyro.optim.Adam({"lr": 0.0}), "max_iter": 1}
+    begun = pc.fit(truth.model, truth.data, guide=guide, start=cavi, **still)
+    np.testing.assert_allclose(begun.profiles, cavi.profiles)
+    np.testing.assert_allclose(begun.memberships, cavi.memberships, atol=0.02)
+
+    fit, again = (pc.fit(truth.model, truth.data, guide=guide, max_iter=4) for _ in range(2))
+    assert fit.memberships.equals(again.memberships)
     assert fit.concentration is None
-    assert agreement(fit.labels, cavi.labels) > 0.85
+    assert agreement(fit.labels, cavi.labels) > 0.9
     assert fit.elbo < pc.log_likelihood(fit).sum()
 
+    trained = guide.locs.theta.detach().clone()
+    score = pc.cross_validate(fit, 2)
+    held_out = getattr(score, "elpd_loo", None) or score.elpd
+    assert 0 < pc.log_likelihood(fit).sum() - held_out < 200
+    assert guide.locs.theta.equal(trained)  # the folds train copies
 
-def test_a_subclass_with_its_own_model_is_what_gets_trained(truth):
-    class Penalised(pc.DiP):
-        def model(self, data, subsample=None):
-            latents = super().model(data, subsample)
-            pyro.factor("penalty", -1e6 * (latents.mu.log() - 3).square().sum())
-            return latents
 
-    with pytest.warns(pc.FitWarning):
-        fit = pc.fit(Penalised(3), truth.data, max_iter=15)
-    np.testing.assert_allclose(np.log(fit.profiles), 3, atol=0.15)
-    with pytest.raises(pc.InputError, match="only method='svi' runs"):
-        pc.fit(Penalised(3), truth.data, "cavi")
+def test_inference_mode_changes_nothing(truth):
+    def trained():
+        model = pc.DiP(3, priors={"mu": pyro.distributions.LogNormal(2.5, 1.0)})
+        with pytest.warns(pc.FitWarning, match="did not converge"):
+            return pc.fit(model, truth.data, max_iter=3), pc.fit(pc.DiP(3), truth.data)
+
+    with torch.inference_mode():
+        inside = trained()
+    for found, expected in zip(inside, trained(), strict=True):
+        assert found.history.equals(expected.history)
+        assert found.history.iloc[-1] > found.history.iloc[0]
+
+
+@pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+@pytest.mark.parametrize(
+    ("scheduler", "settings", "rate"),
+    [
+        (pyro.optim.ExponentialLR, {"gamma": 0.5}, 0.01 / 16),
+        (pyro.optim.ReduceLROnPlateau, {"patience": 0, "factor": 0.5, "threshold": 0.9}, 0.01 / 8),
+    ],
+)
+def test_a_scheduler_steps_once_an_iteration(truth, scheduler, settings, rate):
+    optimizer = scheduler({"optimizer": torch.optim.Adam, "optim_args": {"lr": 0.01}, **settings})
+    pc.fit(truth.model, truth.data, optimizer=optimizer, max_iter=4)
+    rates = {part.optimizer.param_groups[0]["lr"] for part in optimizer.optim_objs.values()}
+    assert rates == {rate}
 
 
 def test_param_scope_lends_the_fit_to_pyro(truth, cavi):

@@ -4,14 +4,17 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pyro_contagion as pc
 from tests.reference import agreement
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
 
 def run(name):
-    return runpy.run_path(Path(__file__).parents[2] / "examples" / f"{name}.py")["main"]()
+    return runpy.run_path(EXAMPLES / f"{name}.py")["main"]()
 
 
 def test_the_random_walk_beats_the_default_on_sparse_counts():
@@ -45,3 +48,24 @@ def test_a_new_emission_works_with_every_method_and_check():
     assert pc.compare(fits["svi"], fits["cavi"]).agrees
     assert pc.check_predictive(fits["exact"]).passed
     assert not pc.check_predictive(pc.fit(pc.DiP(3, "basic"), truth.data, "cavi")).passed
+
+
+def test_the_random_walk_takes_conditions_that_share_their_times():
+    table = pc.simulate(pc.DiP(2), 60, 6).data.table
+    sheet = pd.DataFrame({"condition": list("aaabbb"), "time": [0, 1, 4] * 2}, table.columns)
+    walk = runpy.run_path(EXAMPLES / "random_walk.py")["random_walk"]
+    data = pc.Counts(table, sheet, None)
+    fit, plain = (pc.fit(pc.DiP(2, priors=priors), data) for priors in ({"mu": walk}, {}))
+    assert agreement(fit.labels, plain.labels) > 0.9
+
+
+def test_a_term_finds_the_degraded_libraries():
+    true, found, fit, plain = run("degraded_libraries")
+    np.testing.assert_allclose(found, true, atol=0.08)
+    assert fit.elbo > plain.elbo + 300
+
+
+def test_an_assignment_finds_its_half_life():
+    scores, half_life = run("fading_memory")
+    assert half_life == pytest.approx(3, rel=0.25)
+    assert scores["fading"] > scores["sticky"] > scores["independent"]

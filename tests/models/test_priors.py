@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pyro_contagion as pc
-from pyro_contagion.inference import fitting
+from pyro_contagion.inference import fit as fitting
 from pyro_contagion.inference.draws import draw_sites
 from tests.reference import agreement
 

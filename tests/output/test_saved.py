@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 from pyro.infer import TraceEnum_ELBO
 
 import pyro_contagion as pc
-from pyro_contagion.output.saved_model import DISTRIBUTIONS
+from pyro_contagion.models.description import DISTRIBUTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.errors.FitWarning")
 
@@ -41,13 +41,13 @@ def assert_same(a, b):
         pd.testing.assert_series_equal(a, b, check_exact=True, check_index_type=True)
     elif isinstance(a, dict):
         assert a.keys() == b.keys()
-        for key in a.keys() - {"_bound", "_kinds"}:
+        for key in a.keys() - {"_bound"}:
             assert_same(a[key], b[key])
     elif isinstance(a, torch.distributions.Distribution):
         assert (a.batch_shape, a.event_shape) == (b.batch_shape, b.event_shape)
         draw = a.sample()
         assert_same(a.log_prob(draw), b.log_prob(draw))
-    elif isinstance(a, pc.Fit | pc.Counts | pc.MixedMembership | pc.Emission):
+    elif isinstance(a, pc.Fit | pc.Counts | pc.MixedMembership | pc.Emission | pc.Assignment):
         assert_same(vars(a), vars(b))
     else:
         assert a == b
@@ -238,8 +238,8 @@ def test_xarray_opens_it(fit, path):
     pc.save(fit, path)
     with xr.open_dataset(path) as dataset:
         assert_array_equal(dataset["memberships"].sel(gene="gene_3"), fit.memberships.iloc[2])
-        assert dataset.attrs["format_version"] == 1
-        assert f"torch {torch.__version__}" in dataset.attrs["versions"]
+        assert dataset.attrs["format_version"] == 2
+        assert f"torch {torch.__version__.partition('+')[0]}" in dataset.attrs["versions"]
 
 
 @pytest.mark.parametrize("kept", [0.0, 0.001, 0.5, 0.999])
@@ -275,8 +275,8 @@ def test_foreign_and_newer_files(fit, path):
         pc.load(path)
     pc.save(fit, path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(pc.InputError, match=r"version 2, which is newer.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(pc.InputError, match=r"version 3, which is newer.*Upgrade"):
         pc.load(path)
     with pytest.raises(pc.InputError, match="a Fit and then a path"):
         pc.save(path, fit)

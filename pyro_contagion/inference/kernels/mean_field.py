@@ -17,6 +17,7 @@ TILE = 64
 # weight of θ, and a floored likelihood is still e^200 behind the epoch's best theme.
 _LEAST_LOG_THETA = -200.0
 _LEAST_LOG_LIKELIHOOD = -400.0
+_LEAST_LOG_LEVEL = -60.0
 
 
 @kernel
@@ -53,6 +54,7 @@ def load_tile(rows: np.ndarray, start: int, tile: np.ndarray) -> None:
 @kernel
 def update_genes(
     table: np.ndarray,
+    log_shares: np.ndarray,
     observed: np.ndarray,
     alpha: np.ndarray,
     usage: np.ndarray,
@@ -62,19 +64,29 @@ def update_genes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Climb from each gene's usage and from up to three fresh starts, and keep the best.
 
-    `observed` is genes x epochs, `usage` genes x themes, and `alpha` has one row or one a gene.
-    Returns φ (the table's shape), the new usage and each gene's bound.
+    `table` is levels x epochs x themes x genes, `observed` genes x epochs, and `usage` genes x
+    themes. `log_shares` (by level) and `alpha` have one row or one a gene. Returns φ (the table's
+    shape, and joint with the level), the new usage and each gene's bound.
     """
-    n_epochs, n_themes, size = table.shape
+    n_levels, n_epochs, n_themes, size = table.shape
     phi, result, bounds = np.empty_like(table), np.empty_like(usage), np.empty(size)
-    likelihood, seen = np.empty((n_epochs, n_themes, TILE)), np.empty((n_epochs, TILE))
+    likelihood, seen = np.empty((n_levels, n_epochs, n_themes, TILE)), np.empty((n_epochs, TILE))
     prior, trial = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
     log_weight, best_weight = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
-    weight, share = np.empty((n_themes, TILE)), np.empty((n_epochs, TILE))
+    weight, share = np.empty((n_themes, TILE)), np.empty((n_levels, n_epochs, TILE))
+    offsets, shares = np.empty((n_levels, TILE)), np.empty((n_levels, TILE))
     offset, bound, best = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     for start in range(0, size, TILE):
         width = min(TILE, size - start)
-        scale_tile(table, start, likelihood, offset)
+        load_tile(log_shares, start, shares)
+        offset[:] = -np.inf
+        for g in range(n_levels):
+            scale_tile(table[g], start, likelihood[g], offsets[g])
+            for n in range(TILE):
+                offset[n] = max(offset[n], offsets[g, n] + shares[g, n])
+        for g in range(n_levels):
+            for n in range(TILE):
+                offsets[g, n] += shares[g, n] - offset[n]
         load_tile(observed, start, seen)
         load_tile(alpha, start, prior)
         for attempt in range(n_starts):
@@ -83,22 +95,27 @@ def update_genes(
             elif attempt == 3:
                 trial[:] = n_epochs / n_themes
             else:
-                _start_at_best_themes(table, start, prior, attempt == 2, trial)
-            _climb(likelihood, seen, prior, trial, log_weight, max_steps, tolerance)
-            _evaluate(likelihood, seen, prior, log_weight, weight, share, trial, bound)
+                _start_at_best_themes(table, start, shares, prior, attempt == 2, trial)
+            _climb(likelihood, seen, offsets, prior, trial, log_weight, max_steps, tolerance)
+            _assign(likelihood, seen, offsets, log_weight, weight, share, trial, bound)
+            # The bound at this φ and ν = α + Σ_t φ, where E[log θ] cancels.
+            for k in range(n_themes):
+                for n in range(TILE):
+                    bound[n] += lgamma(prior[k, n] + trial[k, n]) - trial[k, n] * log_weight[k, n]
             for n in range(width):
                 # A fresh start must win by more than rounding, or tied themes would flicker.
                 if attempt == 0 or bound[n] > best[n] + 1e-10:
                     best[n] = bound[n]
                     for k in range(n_themes):
                         best_weight[k, n] = log_weight[k, n]
-        _assign(likelihood, seen, best_weight, weight, share, trial)
+        _assign(likelihood, seen, offsets, best_weight, weight, share, trial, bound[:0])
         _add_normaliser(seen, prior, best)
-        for t in range(n_epochs):
-            for k in range(n_themes):
-                out = phi[t, k, start : start + width]
-                for n in range(width):
-                    out[n] = weight[k, n] * likelihood[t, k, n] * share[t, n]
+        for g in range(n_levels):
+            for t in range(n_epochs):
+                for k in range(n_themes):
+                    out = phi[g, t, k, start : start + width]
+                    for n in range(width):
+                        out[n] = weight[k, n] * likelihood[g, t, k, n] * share[g, t, n]
         for n in range(width):
             bounds[start + n] = best[n] + offset[n]
             for k in range(n_themes):
@@ -108,67 +125,114 @@ def update_genes(
 
 @kernel
 def _start_at_best_themes(
-    table: np.ndarray, start: int, prior: np.ndarray, pair: bool, usage: np.ndarray
+    table: np.ndarray,
+    start: int,
+    log_shares: np.ndarray,
+    prior: np.ndarray,
+    pair: bool,
+    usage: np.ndarray,
 ) -> None:
     """Put each gene in its best single theme, and with `pair` in the one that adds most to it."""
-    n_epochs, n_themes, size = table.shape
+    n_levels, n_epochs, n_themes, size = table.shape
     width, lanes = min(TILE, size - start), usage.shape[1]
-    score, floor = np.empty((n_themes, TILE)), np.full((n_epochs, TILE), -np.inf)
+    score = np.empty((n_levels * n_themes, TILE))
+    floor = np.full((n_levels, n_epochs, TILE), -np.inf)
     usage[:] = 0.0
     for _ in range(2 if pair else 1):
-        for k in range(n_themes):
-            out = score[k]
-            for n in range(lanes):
-                out[n] = -np.inf if usage[k, n] > 0 else log(prior[k, n])
-            for t in range(n_epochs):
-                row, least = table[t, k, start : start + width], floor[t]
-                for n in range(width):
-                    out[n] += max(row[n], least[n])
+        for g in range(n_levels):
+            for k in range(n_themes):
+                out = score[g * n_themes + k]
+                for n in range(lanes):
+                    out[n] = -np.inf if usage[k, n] > 0 else log(prior[k, n]) + log_shares[g, n]
+                for t in range(n_epochs):
+                    row, least = table[g, t, k, start : start + width], floor[g, t]
+                    for n in range(width):
+                        out[n] += max(row[n], least[n])
         for n in range(width):
             top = 0
-            for k in range(1, n_themes):
-                if score[k, n] > score[top, n]:
-                    top = k
+            for i in range(1, len(score)):
+                if score[i, n] > score[top, n]:
+                    top = i
+            top %= n_themes
             usage[top, n] = n_epochs
-            for t in range(n_epochs):
-                floor[t, n] = table[t, top, start + n]
+            for g in range(n_levels):
+                for t in range(n_epochs):
+                    floor[g, t, n] = table[g, t, top, start + n]
 
 
 @kernel
 def _assign(
     likelihood: np.ndarray,
     seen: np.ndarray,
+    offsets: np.ndarray,
     log_weight: np.ndarray,
     weight: np.ndarray,
     share: np.ndarray,
     usage: np.ndarray,
+    evidence: np.ndarray,
 ) -> None:
-    """φ = weight * likelihood * share, where `share` normalises it; and its sum over epochs."""
-    n_epochs, n_themes, lanes = likelihood.shape
+    """φ = weight * likelihood * share, where `share` normalises it; and its sum over epochs.
+
+    `evidence`, unless it is empty, gets the logarithm of what normalises φ.
+    """
+    n_levels, n_epochs, n_themes, lanes = likelihood.shape
     weights, logs = weight.reshape(-1), log_weight.reshape(-1)
     for i in range(len(weights)):
         weights[i] = exp(logs[i])
     total = np.empty(lanes)
-    for t in range(n_epochs):
-        total[:] = 0.0
-        for k in range(n_themes):
+    for g in range(n_levels):
+        for t in range(n_epochs):
+            total[:] = 0.0
+            for k in range(n_themes):
+                for n in range(lanes):
+                    total[n] += weight[k, n] * likelihood[g, t, k, n]
             for n in range(lanes):
-                total[n] += weight[k, n] * likelihood[t, k, n]
-        for n in range(lanes):
-            share[t, n] = seen[t, n] / total[n]
+                share[g, t, n] = seen[t, n] / total[n]
+    if n_levels > 1 or len(evidence):
+        _weigh_levels(seen, offsets, share, evidence if len(evidence) else total)
     for k in range(n_themes):
         total[:] = 0.0
-        for t in range(n_epochs):
-            for n in range(lanes):
-                total[n] += likelihood[t, k, n] * share[t, n]
+        for g in range(n_levels):
+            for t in range(n_epochs):
+                for n in range(lanes):
+                    total[n] += likelihood[g, t, k, n] * share[g, t, n]
         for n in range(lanes):
             usage[k, n] = total[n] * weight[k, n]
+
+
+@kernel
+def _weigh_levels(
+    seen: np.ndarray, offsets: np.ndarray, share: np.ndarray, evidence: np.ndarray
+) -> None:
+    """Multiply `share` by each level's posterior, and sum the levels out into `evidence`."""
+    n_levels, n_epochs, lanes = share.shape
+    levels, total = offsets.copy(), np.zeros(lanes)
+    evidence[:] = -np.inf
+    for g in range(n_levels):
+        for t in range(n_epochs):
+            for n in range(lanes):
+                levels[g, n] -= log(share[g, t, n] + (1.0 - seen[t, n]))
+        for n in range(lanes):
+            evidence[n] = max(evidence[n], levels[g, n])
+    if n_levels == 1:
+        return
+    for g in range(n_levels):
+        for n in range(lanes):
+            levels[g, n] = exp(max(levels[g, n] - evidence[n], _LEAST_LOG_LEVEL))
+            total[n] += levels[g, n]
+    for n in range(lanes):
+        evidence[n] += log(total[n])
+    for g in range(n_levels):
+        for t in range(n_epochs):
+            for n in range(lanes):
+                share[g, t, n] *= levels[g, n] / total[n]
 
 
 @kernel
 def _climb(
     likelihood: np.ndarray,
     seen: np.ndarray,
+    offsets: np.ndarray,
     prior: np.ndarray,
     usage: np.ndarray,
     log_weight: np.ndarray,
@@ -176,8 +240,8 @@ def _climb(
     tolerance: float,
 ) -> None:
     """Alternate φ and ν until each gene's usage settles. Leaves digamma(ν) in `log_weight`."""
-    weight, share, new = np.empty_like(usage), np.empty_like(seen), np.empty_like(usage)
-    lanes = usage.shape[1]
+    weight, new, lanes = np.empty_like(usage), np.empty_like(usage), usage.shape[1]
+    share = np.empty((len(likelihood), len(seen), lanes))
     moving, change = np.ones(lanes), np.empty(lanes)
     logs, alphas, counts = log_weight.reshape(-1), prior.reshape(-1), usage.reshape(-1)
     for step in range(max_steps + 1):
@@ -185,7 +249,7 @@ def _climb(
             logs[i] = max(digamma(alphas[i] + counts[i]), _LEAST_LOG_THETA)
         if step == max_steps or moving.max() <= tolerance:
             break
-        _assign(likelihood, seen, log_weight, weight, share, new)
+        _assign(likelihood, seen, offsets, log_weight, weight, share, new, change[:0])
         change[:] = 0.0
         for k in range(len(usage)):
             for n in range(lanes):
@@ -193,32 +257,6 @@ def _climb(
                 change[n] += abs(value - usage[k, n])
                 usage[k, n] = value
         moving, change = change, moving
-
-
-@kernel
-def _evaluate(
-    likelihood: np.ndarray,
-    seen: np.ndarray,
-    prior: np.ndarray,
-    log_weight: np.ndarray,
-    weight: np.ndarray,
-    share: np.ndarray,
-    usage: np.ndarray,
-    bound: np.ndarray,
-) -> None:
-    """The bound at the φ that these weights give and ν = α + Σ_t φ, where E[log θ] cancels.
-
-    It lacks the terms of `_add_normaliser`, which are the same for every start.
-    """
-    _assign(likelihood, seen, log_weight, weight, share, usage)
-    lanes = len(bound)
-    bound[:] = 0.0
-    for t in range(len(seen)):
-        for n in range(lanes):
-            bound[n] -= log(share[t, n] + (1.0 - seen[t, n]))
-    for k in range(len(prior)):
-        for n in range(lanes):
-            bound[n] += lgamma(prior[k, n] + usage[k, n]) - usage[k, n] * log_weight[k, n]
 
 
 @kernel

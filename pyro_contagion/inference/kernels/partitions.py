@@ -119,7 +119,7 @@ def exact_genes(
 
 
 @kernel
-def _choose(weights: np.ndarray, uniform: float) -> int:
+def choose(weights: np.ndarray, uniform: float) -> int:
     left = uniform * weights.sum()
     for i in range(len(weights)):
         left -= weights[i]
@@ -157,7 +157,7 @@ def draw_assignments(
                         for t in range(n_epochs):
                             if (s ^ rest) >> t & 1:
                                 themes[k] *= likelihood[t, k, n]
-                    theme = _choose(themes, rng.random())
+                    theme = choose(themes, rng.random())
                     for t in range(n_epochs):
                         if (s ^ rest) >> t & 1:
                             z[draw, start + n, t] = theme

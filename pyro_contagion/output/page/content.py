@@ -14,7 +14,7 @@ from ...analysis.likeness import look_alikes, tiny_themes
 from ...analysis.stability import Stability, nearest_themes
 from ...inference.options import Options
 from ...inference.result import Fit
-from ..absent import name_of
+from ...models.absent import name_of
 from ..plot.checks import METHODS
 from ..plot.scale import Levels
 from ..plot.style import colors, gene_labels, ink_on, number

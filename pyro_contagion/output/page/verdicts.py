@@ -12,7 +12,6 @@ from ...analysis.stability import Stability
 from ...checks.comparison import Comparison
 from ...checks.predictive import PredictiveCheck
 from ...data.wording import plural
-from ...inference.options import MAX_EXACT_EPOCHS
 from ...inference.result import Fit
 from ..plot.checks import METHODS
 
@@ -102,15 +101,11 @@ def cautions(
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
     mean_field = fit.method != "exact" and fit.settings.get("guide", "mean-field") == "mean-field"
     if mean_field and fit.model.n_themes > 1 and top >= NEARLY_HARD:
-        cure = (
-            'method="exact" (--method exact) gives'
-            if len(fit.profiles) <= MAX_EXACT_EPOCHS
-            else 'SVI with guide="collapsed" can give'
-        )
         found.append(
             f"This fit is nearly a hard clustering: the mean top membership is {top:.3f}. "
             "Mean-field fits are overconfident, so read memberships as labels and not as "
-            f"probabilities, and judge a gene by its closeness. Fitting with {cure} softer ones."
+            "probabilities, and judge a gene by its closeness. "
+            'Fitting with method="exact" (--method exact) gives softer ones.'
         )
     if changes is not None and (share := changes.index.nunique() / fit.labels.count()) > 0.5:
         found.append(

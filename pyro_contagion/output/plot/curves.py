@@ -17,7 +17,7 @@ from ...data.counts import Counts
 from ...data.panel import Panel
 from ...data.wording import plural
 from ...errors import InputError, check_integer, listing, suggest
-from ...inference.held import Held
+from ...inference.fitted import Fitted
 from ...inference.result import Fit
 from . import style
 from .scale import Clock, Levels, compact
@@ -150,7 +150,8 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
     rates = fit.data.table.iloc[n].to_numpy(float) / fit.data.size_factors.to_numpy()
     seen = np.isin(np.arange(len(clock.x)), epoch[~np.isnan(rates)]) & (label >= 0)
     if isinstance(fit, Fit):
-        phi = Held(fit).phi(slice(n, n + 1))[0]
+        fitted = Fitted(fit)
+        phi = fitted.phi(fitted.chunk(np.array([n])))[0].sum(axis=1)
     else:  # a baseline has no theme for each epoch
         phi = np.tile(fit.memberships.to_numpy()[n], (len(clock.x), 1))
     best, expected = phi.argmax(axis=1), expected_rates(fit, label, [n])[0]

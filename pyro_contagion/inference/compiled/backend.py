@@ -1,0 +1,111 @@
+"""The compiled back end: which models it takes, and the order in which it holds their genes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ...data.counts import Counts
+from ...errors import listing
+from ...models.kinds import Values
+from ...models.model import MixedMembership, own_code, run_latents
+from ...models.parts.emissions import NegativeBinomial, Poisson
+from ...models.priors import is_fixed, is_function
+from ...models.tracing import EachTheme, as_array, tensors_in
+from ...models.variants import knows_rows, spec_of
+from ..conjugate import Conjugate, conjugate_priors
+from ..interface import Backend, Likelihood
+from ..ordering import content_order
+from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
+from .natural_gradient import NaturalGradient
+
+_LIKELIHOODS: dict[type, type[CompiledLikelihood]] = {
+    Poisson: PoissonLikelihood,
+    NegativeBinomial: NegativeBinomialLikelihood,
+}
+
+
+def lacks(model: MixedMembership) -> str | None:
+    """What the kernels lack for this model, or None if they serve it."""
+    if own := own_code(model):
+        return f"has code of your own ({listing(own)})"
+    kinds = spec_of(model).kinds
+    for name, prior in model.priors.items():
+        from_counts = kinds[name].role == "observed" and name not in ("omega", "reference", "sigma")
+        if not is_fixed(prior) and (kinds[name].shrunk or from_counts):
+            return f"has a prior on {name!r}"
+    return None
+
+
+def gene_order(model: MixedMembership, data: Counts) -> np.ndarray | None:
+    """An order that depends on the counts alone; None where a prior may know genes by position."""
+    if knows_rows(model) or any(map(is_function, model.priors.values())):
+        return None
+    return content_order(data)
+
+
+class Compiled(Backend):
+    name = "compiled"
+
+    @cached_property
+    def conjugate(self) -> Conjugate:
+        return conjugate_priors(self.sites, isinstance(self.model.emission, Poisson))
+
+    # Without a prior function, the declarations tell all that a trial run would.
+    @cached_property
+    def gene_axes(self) -> dict[str, int]:
+        if any(map(is_function, self.sites.priors.values())):
+            return self.survey.gene_axes
+        return {name: 0 for name, kind in self.sites.kinds.items() if "gene" in kind.dims}
+
+    @property
+    def integrated(self) -> dict[str, Any]:
+        return {name: self.sites.kinds[name].support for name in self.sites.shrinkage}
+
+    @property
+    def gene_points(self) -> list[str]:
+        return []
+
+    @property
+    def known_theta(self) -> np.ndarray | None:
+        return self.sites.fixed.get("theta")
+
+    def gene_starts(self) -> Values:
+        ones = np.ones(self.sites.design.n_genes)
+        return {name: self.sites.fixed.get(name, ones) for name in self.integrated}
+
+    def inputs(
+        self, estimates: Mapping[str, np.ndarray], params: Mapping[str, np.ndarray]
+    ) -> Values:
+        return {name: estimates[name] for name in self.sites.kinds if name in estimates}
+
+    def at(self, values: Values) -> Likelihood:
+        design = self.sites.design
+        likelihood = _LIKELIHOODS[type(self.model.emission)]
+        fixed = {name: value for name, value in self.sites.fixed.items() if name != "theta"}
+        return likelihood(self, fixed | values, design.cells, np.arange(design.n_genes))
+
+    def trace(self, guide_trace: poutine.Trace, subsample: Tensor | None) -> poutine.Trace:
+        themes = EachTheme(torch.arange(self.sites.n_themes))
+        with poutine.trace() as tracer, poutine.replay(trace=guide_trace), themes:
+            run_latents(self.model, self.data, subsample)
+        return tracer.trace
+
+    def read(self, trace: poutine.Trace, rows: np.ndarray | None) -> Likelihood:
+        tensors = tensors_in(trace)
+        values = {name: as_array(tensors[name]) for name in tensors.keys() - {"theta", "alpha"}}
+        cells, likelihood = self.sites.design.cells, _LIKELIHOODS[type(self.model.emission)]
+        if rows is None:
+            return likelihood(self, values, cells, np.arange(len(cells.seen)))
+        return likelihood(self, values, cells.take(rows), rows)
+
+    def optimizer(self, loss: Any) -> Any:
+        if self.sites.priors.keys() - self.sites.fixed.keys() <= self.conjugate.keys():
+            return NaturalGradient(self.model, self.sites, self.conjugate, loss)
+        return None

@@ -1,0 +1,249 @@
+"""Poisson and negative-binomial log-likelihoods and their derivatives, for a chunk of genes.
+
+Counts `y` and exposures `x` = ω_n s_j are epochs x replicates x genes; an exposure of 0 marks a
+cell that isn't observed. Tables and φ are epochs x themes x the genes from `start` to `stop`.
+Large terms are paired before they are added, so counts of 1e12 lose no precision.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.runtime import inline, kernel
+from ..kernels.special import SHIFT, dot, lgamma_rest, log, log_ratio, polygammas, stirling_gap
+
+_LEAST_PHI = 1e-16
+
+
+@inline
+def _saturated(y: float) -> float:
+    """log Poisson(y | y)."""
+    safe = max(y, 1.0)
+    return min(y, 1.0) * (stirling_gap(safe) - log(safe))
+
+
+@kernel
+def _pool_replicates(
+    y: np.ndarray, x: np.ndarray, start: int, stop: int
+) -> tuple[np.ndarray, np.ndarray]:
+    total, exposure = np.zeros(stop - start), np.zeros(stop - start)
+    for r in range(len(y)):
+        ys, xs = y[r, start:stop], x[r, start:stop]
+        for n in range(stop - start):
+            total[n] += ys[n]
+            exposure[n] += xs[n]
+    return total, exposure
+
+
+@kernel
+def poisson_table(
+    y: np.ndarray, x: np.ndarray, start: int, stop: int, mu: np.ndarray, log_gap: np.ndarray
+) -> np.ndarray:
+    """Σ_j log Poisson(y_nj | x_nj μ_tk). `log_gap` is E[log μ] - log E[μ], or 0 for a point."""
+    size = stop - start
+    table = np.empty((len(mu), mu.shape[1], size))
+    base = np.empty(size)
+    for t in range(len(mu)):
+        total, exposure = _pool_replicates(y[t], x[t], start, stop)
+        base[:] = 0.0
+        for r in range(y.shape[1]):
+            ys, xs = y[t, r, start:stop], x[t, r, start:stop]
+            for n in range(size):
+                p, q = xs[n] * total[n], ys[n] * exposure[n]
+                term = ys[n] * log_ratio(p, q, p - q) + _saturated(ys[n])
+                base[n] += term if ys[n] > 0 else 0.0
+        for k in range(mu.shape[1]):
+            out, rate, gap = table[t, k], mu[t, k], log_gap[t, k]
+            for n in range(size):
+                m, count = exposure[n] * rate, total[n]
+                term = count * (log_ratio(m, count, m - count) + gap)
+                out[n] = base[n] + (term if count > 0 else 0.0) - (m - count)
+    return table
+
+
+@kernel
+def poisson_statistics(
+    y: np.ndarray, x: np.ndarray, start: int, stop: int, phi: np.ndarray
+) -> np.ndarray:
+    """Σ_n φ y and Σ_n φ x, the numerator and denominator of μ, as 2 x epochs x themes."""
+    sums = np.empty((2, len(phi), phi.shape[1]))
+    for t in range(len(phi)):
+        total, exposure = _pool_replicates(y[t], x[t], start, stop)
+        for k in range(phi.shape[1]):
+            sums[0, t, k] = dot(phi[t, k], total)
+            sums[1, t, k] = dot(phi[t, k], exposure)
+    return sums
+
+
+@kernel
+def negative_binomial_table(
+    y: np.ndarray,
+    x: np.ndarray,
+    start: int,
+    stop: int,
+    mu: np.ndarray,
+    kappa: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    """Σ_j log NB(y_nj | mean x_nj μ_tk, size κ_tk / noise_n), with `noise` for the chunk."""
+    size = stop - start
+    table = np.empty((len(mu), mu.shape[1], size))
+    base, seen, kappas = np.empty(size), np.empty(size), np.empty(size)
+    used = np.empty(y.shape[1], np.bool_)
+    for t in range(len(mu)):
+        base[:], seen[:] = 0.0, 0.0
+        for r in range(y.shape[1]):
+            ys, xs = y[t, r, start:stop], x[t, r, start:stop]
+            used[r] = dot(xs, xs) > 0
+            for n in range(size):
+                base[n] += _saturated(ys[n])
+                seen[n] += 1.0 if xs[n] > 0 else 0.0
+        for k in range(mu.shape[1]):
+            out, rate, shared = table[t, k], mu[t, k], kappa[t, k]
+            gap = stirling_gap(shared)
+            if _all_one(noise):
+                for n in range(size):
+                    kappas[n] = shared
+                    out[n] = base[n] + seen[n] * gap
+            else:
+                for n in range(size):
+                    kappas[n] = shared / noise[n]
+                    out[n] = base[n] + seen[n] * stirling_gap(kappas[n])
+            for r in range(y.shape[1]):
+                if used[r]:
+                    _add_cells(y[t, r, start:stop], x[t, r, start:stop], rate, kappas, out)
+    return table
+
+
+@kernel
+def _all_one(values: np.ndarray) -> bool:
+    others = 0
+    for n in range(len(values)):
+        others += values[n] != 1.0
+    return others == 0
+
+
+@kernel
+def _add_cells(
+    y: np.ndarray, x: np.ndarray, rate: float, kappa: np.ndarray, out: np.ndarray
+) -> None:
+    for n in range(len(out)):
+        count, m, size = y[n], x[n] * rate, kappa[n]
+        w, safe = count + size + SHIFT, max(count, 1.0)
+        term = (
+            size * log_ratio(w, m + size, count - m + SHIFT)
+            + count * log_ratio(m * w, safe * (m + size), size * (m - count) + SHIFT * m)
+            + lgamma_rest(count + size)
+        )
+        out[n] += term if m > 0 else 0.0
+
+
+@kernel
+def negative_binomial_statistics(
+    y: np.ndarray,
+    x: np.ndarray,
+    start: int,
+    stop: int,
+    phi: np.ndarray,
+    mu: np.ndarray,
+    kappa: np.ndarray,
+    noise: np.ndarray,
+    each_gene: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sums over φ for the M-step: 4 x epochs x themes and, if asked, three sums by gene.
+
+    They are Σ φ w y and Σ φ w x with w = κ / (m + κ), the numerator and denominator of μ, then
+    the slope and minus the curvature of the bound in log κ. By gene, they are the last two and
+    the slope in log ω.
+    """
+    size = stop - start
+    sums, by_gene = np.empty((4, len(mu), mu.shape[1])), np.zeros((3, size))
+    cells, members = np.empty((4, size)), np.empty(size, np.uint32)
+    weights, counts, exposures = np.empty(size), np.empty(size), np.empty(size)
+    kappas, first, second = np.empty(size), np.empty(size), np.empty(size)
+    uniform = _all_one(noise)
+    for t in range(len(mu)):
+        for k in range(mu.shape[1]):
+            genes = members_of(phi[t, k], members)
+            shared, width = kappa[t, k], len(genes)
+            if uniform:
+                kappas[:width] = shared
+                first[:width], second[:width] = _polygamma_gaps(shared)
+            else:
+                multiples = gather(noise, genes, weights)
+                for n in range(width):
+                    kappas[n] = shared / multiples[n]
+                    first[n], second[n] = _polygamma_gaps(kappas[n])
+            cells[:, :width] = 0.0
+            for r in range(y.shape[1]):
+                xs = gather(x[t, r, start:stop], genes, exposures)
+                if dot(xs, xs) > 0:
+                    ys = gather(y[t, r, start:stop], genes, counts)
+                    _add_derivatives(ys, xs, mu[t, k], kappas, first, second, cells)
+            shares = gather(phi[t, k], genes, weights)
+            for i in range(4):
+                sums[i, t, k] = dot(shares, cells[i])
+            for n in range(width if each_gene else 0):
+                by_gene[0, genes[n]] += shares[n] * cells[2, n]
+                by_gene[1, genes[n]] += shares[n] * cells[3, n]
+                by_gene[2, genes[n]] += shares[n] * (cells[0, n] - mu[t, k] * cells[1, n])
+    return sums, by_gene
+
+
+@kernel
+def members_of(phi: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """The genes whose φ can show in a sum. Once α is small, that is about one in K."""
+    found = 0
+    for n in range(len(phi)):
+        out[found] = n
+        found += phi[n] > _LEAST_PHI
+    if 2 * found > len(phi):  # gathering would cost more than it saves
+        found = len(phi)
+        for n in range(found):
+            out[n] = n
+    return out[:found]
+
+
+@kernel
+def gather(values: np.ndarray, genes: np.ndarray, out: np.ndarray) -> np.ndarray:
+    if len(genes) == len(values):
+        return values
+    for n in range(len(genes)):
+        out[n] = values[genes[n]]
+    return out[: len(genes)]
+
+
+@inline
+def _polygamma_gaps(z: float) -> tuple[float, float]:
+    """digamma(z) - log z, and trigamma(z) - 1 / z."""
+    rest, trigamma = polygammas(z)
+    return rest + log_ratio(z + SHIFT, z, SHIFT), trigamma - 1.0 / z
+
+
+@kernel
+def _add_derivatives(
+    y: np.ndarray,
+    x: np.ndarray,
+    rate: float,
+    kappa: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    numerator, denominator, slopes, bends = out[0], out[1], out[2], out[3]
+    for n in range(len(y)):
+        count, m, size = y[n], x[n] * rate, kappa[n]
+        inverse = 1.0 / (m + size)
+        weight = size * inverse
+        numerator[n] += weight * count
+        denominator[n] += weight * x[n]
+    for n in range(len(y)):
+        count, m, size = y[n], x[n] * rate, kappa[n]
+        inverse = 1.0 / (m + size)
+        rest, trigamma = polygammas(count + size)
+        residual = (m - count) * inverse
+        ratio = log_ratio(count + size + SHIFT, m + size, count - m + SHIFT)
+        slope = size * (ratio + rest - first[n] + residual)
+        bend = slope + size * size * (trigamma - second[n] - inverse * (1.0 + residual))
+        slopes[n] += slope if m > 0 else 0.0
+        bends[n] -= bend if m > 0 else 0.0

@@ -1,0 +1,85 @@
+"""Reads the guide's centres out of Pyro's parameter store, and puts a start into it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from scipy.optimize import minimize
+from torch.distributions import transform_to
+
+from ..models.guides import MeanField
+from ..models.kinds import LOCAL, Values, is_simplex
+from ..models.model import MixedMembership, run_latents
+from ..models.priors import is_function
+from ..models.sites import Sites
+from ..models.tracing import EachTheme, is_derived
+
+
+def centred(
+    model: MixedMembership, sites: Sites, subsample: torch.Tensor | None = None
+) -> tuple[MeanField, poutine.Trace]:
+    """Run the model above z with each site at its factor's centre.
+
+    This also creates any parameter that the store lacks.
+    """
+    with MeanField(sites, centred=True) as factors, poutine.trace() as tracer, EachTheme():
+        run_latents(model, sites.design.data, subsample)
+    return factors, tracer.trace
+
+
+def stored_params() -> Values:
+    store = pyro.get_param_store()
+    return {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
+
+
+def store_params(params: Values) -> None:
+    """Overwrite the parameters that the store has, which keeps their constraints."""
+    store = pyro.get_param_store()
+    for name, value in params.items():
+        if name in store and store[name].shape == value.shape:
+            store[name] = torch.tensor(value)
+
+
+def match_start(model: MixedMembership, sites: Sites, local_only: bool = False) -> None:
+    """Create the parameters, and place the factors inside prior functions to suit the start."""
+    trace = centred(model, sites)[1]
+    if not local_only:  # a model written from scratch has initial values of its own
+        store_params({name: sites.start[name] for name in sites.names.keys() & sites.start.keys()})
+    names = [name for name, prior in sites.priors.items() if is_function(prior)]
+    names = [name for name in names if is_derived(trace.nodes[name])]
+    locs = [
+        value
+        for name, value in pyro.get_param_store().named_parameters()
+        if name.endswith(".loc") and (name.startswith(LOCAL) or not local_only)
+    ]
+    if not names or not locs:
+        return
+    origin = torch.nn.utils.parameters_to_vector(locs).detach()
+
+    def unconstrained(name: str, value: Any) -> torch.Tensor:
+        support = sites.kinds[name].support
+        return (
+            value.clamp(min=1e-300).log()
+            if is_simplex(support)
+            else transform_to(support).inv(value)
+        )
+
+    targets = {name: unconstrained(name, sites.start_of(name)) for name in names}
+
+    def distance(point: np.ndarray) -> tuple[float, np.ndarray]:
+        torch.nn.utils.vector_to_parameters(torch.tensor(point), locs)
+        nodes = centred(model, sites)[1].nodes
+        # The slight pull to the origin pins down whatever the function's value leaves free.
+        total = 1e-4 * (torch.nn.utils.parameters_to_vector(locs) - origin).square().sum()
+        for name, target in targets.items():
+            total = total + (unconstrained(name, nodes[name]["value"]) - target).square().sum()
+        gradient = torch.cat([part.flatten() for part in torch.autograd.grad(total, locs)])
+        return total.item(), gradient.cpu().numpy()
+
+    start = origin.cpu().numpy()
+    best = minimize(distance, start, jac=True, method="L-BFGS-B", options={"maxiter": 200})
+    torch.nn.utils.vector_to_parameters(torch.tensor(best.x), locs)

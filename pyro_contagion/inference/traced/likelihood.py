@@ -1,0 +1,245 @@
+"""Any model at given values: its table, gradients and draws, from runs of `model.model`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from ...errors import InputError, listing
+from ...models.kinds import Values
+from ...models.model import run_model
+from ...models.tracing import (
+    EachTheme,
+    Substitute,
+    as_array,
+    counts_in,
+    is_derived,
+    is_level,
+    is_mode,
+    log_prob_of,
+    log_shares_in,
+    plates_of,
+    samples_in,
+    table_in,
+)
+from ..conjugate import conjugate_terms
+from ..interface import Backend, Likelihood, chain_terms
+from .m_step import maximize
+
+#: Cells x themes in one run of the model. A larger table is made a few themes at a time.
+MAX_CELLS = 10_000_000
+# Kernels multiply the table by φ, so a count that a theme rules out needs a finite number.
+IMPOSSIBLE = -1e12
+
+
+class TracedLikelihood(Likelihood):
+    """The model sees its genes in their own order, and all of them unless it takes minibatches.
+
+    Args:
+        whole: the sites' values, with a row for every gene of the table.
+        trace: a run at those values for `rows`, if there has been one.
+    """
+
+    def __init__(
+        self, backend: Backend, whole: Values, rows: np.ndarray, trace: poutine.Trace | None = None
+    ) -> None:
+        self.backend, self.whole, self.rows, self._given_trace = backend, whole, rows, trace
+        self._axes, design = backend.survey.gene_axes, backend.sites.design
+        self._all = np.array_equal(rows, np.arange(design.n_genes))
+        self.values = {
+            name: value.take(rows, self._axes[name]) if name in self._axes else value
+            for name, value in whole.items()
+        }
+        cells = design.cells if self._all else design.cells.take(rows)
+        self.cells = cells.at(self.values["omega"]) if "omega" in whole else cells
+
+    def take(self, rows: np.ndarray) -> Likelihood:
+        return TracedLikelihood(self.backend, self.whole, self.rows[rows])
+
+    def given(self, values: Values) -> Likelihood:
+        whole = self.whole | values
+        for name in values.keys() & self._axes.keys():
+            base = self.whole.get(
+                name, self.backend.sites.design.omega if name == "omega" else None
+            )
+            if base is not None:
+                whole[name] = np.array(base)
+                whole[name].swapaxes(0, self._axes[name])[self.rows] = values[name].swapaxes(
+                    0, self._axes[name]
+                )
+        return TracedLikelihood(self.backend, whole, self.rows)
+
+    @cached_property
+    def _subsample(self) -> Tensor | None:
+        return torch.as_tensor(self.rows) if not self._all and self.backend.splits else None
+
+    def _pick(self, tensor: Tensor) -> Tensor:
+        """Our genes from the last axis of what a run gave."""
+        ours = self._all or self._subsample is not None or self._given_trace is not None
+        return tensor if ours or tensor.shape[-1] == 1 else tensor[..., self.rows]
+
+    def run(self, handler: Messenger, tensors: Mapping[str, Tensor] = {}) -> poutine.Trace:
+        """Run the model at our values, or at `tensors` where they are given."""
+        if self.backend.obstacle:
+            raise InputError(self.backend.obstacle)
+        sites = self.backend.sites
+        given = {name: torch.tensor(value) for name, value in self.whole.items()} | dict(tensors)
+        given["theta"] = torch.full((1, 1), 1 / sites.n_themes, dtype=torch.float64).expand(
+            sites.shape("theta")
+        )
+        wanted = any(tensor.requires_grad for tensor in tensors.values())
+        model = poutine.trace(Substitute(given, self._subsample)(handler(run_model)))
+        with self.backend.running(), torch.set_grad_enabled(wanted):
+            return model.get_trace(self.backend.model, self.backend.data, self._subsample)
+
+    def _runs(self, tensors: Mapping[str, Tensor] = {}) -> Iterator[tuple[Tensor, poutine.Trace]]:
+        """Some themes at a time, and the run for them."""
+        themes, design = torch.arange(self.backend.sites.n_themes), self.backend.sites.design
+        if self._given_trace is not None:
+            yield themes, self._given_trace
+            return
+        n_cells = self.cells.y.size if self._subsample is not None else design.panel.y.size
+        for some in themes.split(max(MAX_CELLS // n_cells, 1)):
+            yield some, self.run(EachTheme(some), tensors)
+
+    @cached_property
+    def _reading(self) -> tuple[np.ndarray, poutine.Trace]:
+        parts = []
+        for _, trace in self._runs():
+            # A given trace belongs to a step of SVI, whose parameters a new scope would detach.
+            scope = self.backend.running() if self._given_trace is None else nullcontext()
+            with scope, torch.no_grad():
+                parts.append(self._pick(table_in(trace)).clamp(min=IMPOSSIBLE))
+        return as_array(torch.cat(parts, 2)), trace
+
+    def prepare(self) -> None:
+        assert self._reading
+
+    @cached_property
+    def log_shares(self) -> np.ndarray:
+        shares = self._pick(log_shares_in(self._reading[1])).T.double()
+        return as_array(shares.clamp(min=IMPOSSIBLE))
+
+    @cached_property
+    def carry(self) -> np.ndarray | None:
+        nodes = self._reading[1].nodes
+        return as_array(nodes["path"]["fn"].carry) if "path" in nodes else None
+
+    def table(self, genes: slice) -> np.ndarray:
+        return np.ascontiguousarray(self._reading[0][..., genes])
+
+    def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
+        return {"phi": [phi]}
+
+    def surrogate(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor:
+        phi = torch.as_tensor(np.concatenate(statistics["phi"], axis=3))
+        return (phi * table_in(trace).clamp(min=IMPOSSIBLE)).sum()
+
+    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
+        phi = torch.as_tensor(np.concatenate(statistics["phi"], axis=3))
+
+        def terms(tensors: dict[str, Tensor]) -> Iterator[Tensor]:
+            for themes, trace in self._runs(tensors):
+                table = self._pick(table_in(trace)).clamp(min=IMPOSSIBLE)
+                total = (phi[:, :, themes] * table).sum()
+                if themes[0] == 0:
+                    total = total + self._penalty(trace) + self._above(trace, statistics)
+                    for name, (beta,) in self.backend.conjugate.items():
+                        if name in tensors:
+                            total = total + (torch.tensor(beta) * tensors[name].log()).sum()
+                yield total
+
+        usage = as_array(phi.sum((0, 3)))
+        with self.backend.running():
+            whole = maximize(self.backend, self.whole, held, terms, usage)
+        return TracedLikelihood(self.backend, whole, self.rows).values
+
+    def _above(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor | float:
+        """The expected log probability of the levels, and of the steps of a chain."""
+        total: Any = 0.0
+        if "levels" in statistics:
+            levels = torch.as_tensor(np.concatenate(statistics["levels"], axis=1))
+            total = total + (levels * self._pick(log_shares_in(trace))).sum()
+        if "moves" in statistics:
+            total = total + chain_terms(trace.nodes["path"]["fn"].carry, statistics["moves"])
+        return total
+
+    def _penalty(self, trace: poutine.Trace) -> Tensor:
+        """The observations and factors beside the counts, and the priors of the genes' modes."""
+        total, counts = torch.zeros((), dtype=torch.float64), dict(counts_in(trace))
+        for name, site in samples_in(trace):
+            if site["is_observed"] and not is_derived(site) and name not in (*counts, "theta"):
+                terms = log_prob_of(site)
+                total = total + (self._pick(terms) if "gene" in plates_of(site) else terms).sum()
+        return total
+
+    def log_prior(self) -> float:
+        penalty = self._penalty(self._reading[1]).item()
+        return penalty + conjugate_terms(self.backend.conjugate, self.values)
+
+    def gene_log_prior(self) -> np.ndarray:
+        total = torch.zeros(len(self.rows), dtype=torch.float64)
+        for name, support in self.backend.survey.integrated.items():
+            site = self._reading[1].nodes[name]
+            terms = log_prob_of(site)
+            if not is_mode(site):  # whose density is already that of its logarithm
+                transform = biject_to(support)
+                volume = transform.log_abs_det_jacobian(transform.inv(site["value"]), site["value"])
+                terms = terms + volume.reshape(*terms.shape, -1).sum(-1)
+            total = total + self._pick(terms.reshape(-1, terms.shape[-1]).sum(0))
+        return as_array(total)
+
+    def rates(self) -> np.ndarray:
+        parts, exposure = [], self.cells.x.sum(axis=1)[:, None]
+        observed = torch.as_tensor(self.cells.x > 0)
+        for themes, trace in self._runs():
+            try:
+                mean = trace.nodes["y"]["fn"].mean
+            except NotImplementedError:
+                return np.tile(self.values["mu"], self.log_shares.shape[1])[..., None]
+            mean = mean.expand(self.log_shares.shape[1], len(themes), -1, -1, -1)
+            parts.append((self._pick(mean.transpose(-1, -2)) * observed).sum(-2))
+        means = as_array(torch.cat(parts, 1).flatten(0, 1).transpose(0, 1))
+        return np.where(exposure > 0, means / np.where(exposure > 0, exposure, 1.0), 1.0)
+
+    def draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self._subsample is None:
+            ours, states = states, np.zeros((len(self.backend.data.table), states.shape[1]), int)
+            states[self.rows] = ours
+        trace = self.run(_AtStates(torch.as_tensor(states.T).long(), self.backend.sites.n_themes))
+        if others := [name for name, _ in counts_in(trace) if name != "y"]:
+            raise InputError(
+                f"The site {listing(others)} weighs each gene's counts or themes, and no draw of "
+                "'y' would reflect that. Put it into the distribution of 'y'."
+            )
+        with self.backend.running(int(rng.integers(2**63))):
+            try:
+                counts = trace.nodes["y"]["fn"].sample().double().transpose(1, 2)
+            except NotImplementedError:
+                raise InputError("The distribution of 'y' has no `sample` method.") from None
+        return np.where(self.cells.x > 0, as_array(self._pick(counts)), 0.0)
+
+
+class _AtStates(EachTheme):
+    """Gives each gene its own level and themes, from level * K + theme as epochs x genes."""
+
+    def __init__(self, states: Tensor, n_themes: int) -> None:
+        super().__init__(torch.arange(1))
+        self.z, self.level = states % n_themes, states[0] // n_themes
+
+    def _pyro_sample(self, msg: Any) -> None:
+        super()._pyro_sample(msg)
+        if msg["name"] == "z":
+            msg["value"] = self.z
+        elif not site_is_subsample(msg) and is_level(msg):
+            msg["value"] = msg["value"].flatten()[self.level]
