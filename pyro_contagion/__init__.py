@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from .inference.fit import fit as fit
     from .inference.fitted import param_scope as param_scope
     from .inference.result import Fit as Fit
+    from .inference.scoring import score_libraries as score_libraries
     from .inference.transform import transform as transform
     from .models.model import MixedMembership as MixedMembership
+    from .models.named import DiBNB as DiBNB
     from .models.named import DiNB as DiNB
     from .models.named import DiP as DiP
     from .models.parts.assignments import Assignment as Assignment
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Assignment": "models.parts.assignments",
     "Counts": "data.counts",
+    "DiBNB": "models.named",
     "DiNB": "models.named",
     "DiP": "models.named",
     "Emission": "models.parts.emissions",
@@ -66,6 +69,7 @@ _HOMES = {
     "read_counts": "data.read",
     "report": "output.report",
     "save": "output.saved",
+    "score_libraries": "inference.scoring",
     "select_themes": "analysis.selection",
     "simulate": "models.simulation",
     "stability": "analysis.stability",

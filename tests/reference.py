@@ -20,6 +20,8 @@ STOCK = PAPERS | {
     "DiNB-epoch": pc.DiNB(3, dispersion="epoch"),
     "DiNB-gene": pc.DiNB(3, dispersion="gene", amplitude="gene"),
     "DiP-sticky": pc.DiP(3, assignment=pc.Sticky()),
+    **{f"DiBNB-{flavor}": pc.DiBNB(3, flavor) for flavor in FLAVORS},
+    "DiBNB-sticky": pc.DiBNB(3, assignment=pc.Sticky()),
 }
 
 

@@ -13,10 +13,11 @@ import torch
 from ..errors import InputError
 from .absent import Absent, AbsentEmission, AbsentModel, name_of
 from .model import MixedMembership, is_stock, overridden
-from .named import DiNB, DiP
+from .named import DiBNB, DiNB, DiP
 from .parts.assignments import Independent, Sticky
 from .parts.emissions import Emission, NegativeBinomial, Poisson
 from .parts.part import Part
+from .parts.replicates import BetaNegativeBinomial
 from .priors import is_fixed
 
 #: The distributions that a file may name, with the arguments that define them.
@@ -44,7 +45,7 @@ DISTRIBUTIONS = {
     "Weibull": ("scale", "concentration"),
 }
 _LIBRARIES = {"pyro": pyro.distributions, "torch": torch.distributions}
-_CLASSES = {"DiP": DiP, "DiNB": DiNB, "MixedMembership": MixedMembership}
+_CLASSES = {"DiP": DiP, "DiNB": DiNB, "DiBNB": DiBNB, "MixedMembership": MixedMembership}
 _BESIDE_THE_POINT = ("class", "alpha", "subsample_size", "priors")
 
 
@@ -92,6 +93,8 @@ def _describe_emission(emission: Emission) -> dict[str, Any]:
         return _own(emission)
     if type(emission) is Poisson:
         return {"kind": "poisson"}
+    if type(emission) is BetaNegativeBinomial:
+        return {"kind": "bnb"}
     return {"kind": "nb", "dispersion": "theme", **emission._options()}
 
 
@@ -164,6 +167,8 @@ def _restore_emission(saved: Mapping[str, Any]) -> Emission:
         return AbsentEmission(saved["name"], "model")
     if saved["kind"] == "poisson":
         return Poisson()
+    if saved["kind"] == "bnb":
+        return BetaNegativeBinomial()
     return NegativeBinomial(saved["dispersion"], saved.get("amplitude", "theme"))
 
 

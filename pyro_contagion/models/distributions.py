@@ -67,13 +67,61 @@ class MeanNegativeBinomial(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         m, size, total = self.loc, self.size, value + self.size
-        rising = total.lgamma() - size.lgamma() - value * size.log()
-        if (size > 1e6).any():  # there the two lgammas cancel, and Stirling's formula doesn't
-            stirling = (total - 0.5) * torch.log1p(value / size) - value * (
-                1 + 1 / (12 * size * total)
-            )
-            rising = torch.where(size > 1e6, stirling, rising)
+        rising = _rising(size, value) - value * size.log()
         return rising + value * m.log() - total * torch.log1p(m / size) - (value + 1).lgamma()
+
+
+class SharedOdds(dist.TorchDistribution):
+    """Negative-binomial replicates of sizes r_j and means r_j · odds, which share their odds.
+
+    The odds are BetaPrime(a, b), with a = κ (1 + o) and b = κ (1 + 1 / o) + 1. Their mean is o,
+    and their squared coefficient of variation is near 1 / κ.
+
+    Args:
+        sizes: r, as ... x replicates. A replicate of size 0 has no count.
+        odds: o.
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    support = constraints.independent(constraints.nonnegative_integer, 1)
+
+    def __init__(self, sizes: Tensor, odds: Tensor, kappa: Tensor) -> None:
+        self.sizes, self.odds, self.kappa = sizes, odds.clamp(1e-15, 1e15), kappa
+        self.a = kappa * (1 + self.odds)
+        self.b = self.a / self.odds + 1
+        batch_shape = torch.broadcast_shapes(sizes.shape[:-1], self.a.shape)
+        super().__init__(batch_shape, sizes.shape[-1:], validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> SharedOdds:
+        return SharedOdds(self.sizes, self.odds.expand(batch_shape), self.kappa)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.sizes * self.odds[..., None]).expand(self.shape())
+
+    def sample(self, sample_shape: Any = _SCALAR) -> Tensor:
+        def gamma(shape: Tensor, full: Any) -> Tensor:
+            return dist.Gamma(shape.expand(full), 1.0, validate_args=False).sample()
+
+        full = self._extended_shape(sample_shape)
+        odds = gamma(self.a, full[:-1]) / gamma(self.b, full[:-1])
+        levels = gamma(self.sizes.clamp(min=_TINY), full) * odds[..., None]
+        return torch.poisson(levels * (self.sizes > 0))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        value, sizes = value * (self.sizes > 0), self.sizes.where(self.sizes > 0, 1.0)
+        splits = ((value + sizes).lgamma() - sizes.lgamma() - (value + 1).lgamma()).sum(-1)
+        a, b, total, size = self.a, self.b, value.sum(-1), self.sizes.sum(-1)
+        return splits + _rising(a, total) + _rising(b, size) - _rising(a + b, total + size)
+
+
+def _rising(z: Tensor, step: Tensor) -> Tensor:
+    """lnΓ(z + step) - lnΓ(z). For a large z the two cancel, and Stirling's formula doesn't."""
+    rising, end = (z + step).lgamma() - z.lgamma(), z + step
+    if (z > 1e6).any():
+        stirling = (z - 0.5) * torch.log1p(step / z) + step * (end.log() - 1 - 1 / (12 * z * end))
+        return torch.where(z > 1e6, stirling, rising)
+    return rising
 
 
 class LogScaleNormal(dist.LogNormal):

@@ -62,7 +62,7 @@ class MixedMembership:
         n_themes: K.
         flavor: "basic" (ω_n = 1), "normalized", "conditional" (μ_tk = σ_t ρ_tk) or "smoothed"
             (conditional, with ρ_t ~ Dirichlet(β)).
-        emission: "poisson", "nb" or an `Emission`.
+        emission: "poisson", "nb", "bnb" or an `Emission`.
         priors: for each site named, a distribution, a fixed value or a function that makes its
             own `pyro.sample` calls. A site without a prior is a point estimate.
         alpha: "vector" estimates each α_k, "symmetric" one for all, and a number fixes it.

@@ -1,4 +1,4 @@
-"""The paper's two models."""
+"""The paper's two models, and ours for replicated RNA-seq."""
 
 from __future__ import annotations
 
@@ -63,3 +63,29 @@ class DiNB(MixedMembership):
     def amplitude(self) -> str:
         """What has an amplitude of its own: each "theme" or each "gene"."""
         return self.emission._options().get("amplitude", "theme")
+
+
+class DiBNB(MixedMembership):
+    """The Dirichlet-beta-negative-binomial model, which is ours and not the paper's.
+
+    At each epoch a gene has a level of its own, which lies about its theme's with a squared
+    coefficient of variation near 1 / κ_tk = δ_tk / μ_tk. Its replicates are negative binomial
+    about that level, with the sizes τ_n w_t s_j. So replicate noise is the gene's, the spread is
+    the theme's, and an epoch's replicates are one vote for a theme and not several. Without
+    replicates the emission is DiNB's.
+
+    In the normalized flavor a gene also has a strength g_n of 0.5, 1 or 2, which is summed out. It
+    follows μ_k to that power, rescaled to the same sum, with κ_tk / g_n².
+
+    Beside DiNB's sites it has `tau` (genes), `w` (epochs) and `strength_shares`. The arguments are
+    `MixedMembership`'s.
+    """
+
+    def __init__(
+        self,
+        n_themes: int,
+        flavor: str = "normalized",
+        priors: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(n_themes, flavor, "bnb", priors, **settings)

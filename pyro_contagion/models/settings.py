@@ -14,13 +14,18 @@ from .parts.assignments import Assignment, Independent
 from .parts.emissions import Emission, NegativeBinomial, Poisson
 from .parts.part import Part
 from .parts.rates import FLAVORS, Rates
+from .parts.replicates import BetaNegativeBinomial
 from .parts.terms import Term
 from .priors import is_fixed, read_prior, read_priors
 
 #: The paper's Table 1 has σ_t = 100 · mean_t / Σ mean.
 REFERENCE = 100.0
 
-EMISSIONS: dict[str, type[Emission]] = {"poisson": Poisson, "nb": NegativeBinomial}
+EMISSIONS: dict[str, type[Emission]] = {
+    "poisson": Poisson,
+    "nb": NegativeBinomial,
+    "bnb": BetaNegativeBinomial,
+}
 
 _MEMBERSHIPS = {"theta": Kind(("gene", "theme"), constraints.simplex), "alpha": Kind(("theme",))}
 _PAPERS = {

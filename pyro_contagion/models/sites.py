@@ -188,6 +188,10 @@ class Sites:
             values |= part._start(self, guess, values) | self.fixed
         return values
 
+    def for_new_libraries(self) -> Values:
+        """The parts' values that suit other libraries better than the fitted ones do."""
+        return {name: v for part in self.parts for name, v in part._for_new_libraries(self).items()}
+
     def start_of(self, name: str) -> Tensor | None:
         """A site's starting value, or None for a site that no part declares."""
         if name not in self.kinds:

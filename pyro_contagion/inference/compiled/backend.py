@@ -16,6 +16,7 @@ from ...errors import listing
 from ...models.kinds import Values
 from ...models.model import MixedMembership, own_code, run_latents
 from ...models.parts.emissions import NegativeBinomial, Poisson
+from ...models.parts.replicates import BetaNegativeBinomial
 from ...models.priors import is_fixed, is_function
 from ...models.tracing import EachTheme, as_array, tensors_in
 from ...models.variants import knows_rows, spec_of
@@ -24,10 +25,12 @@ from ..interface import Backend, Likelihood
 from ..ordering import content_order
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from .natural_gradient import NaturalGradient
+from .replicates import BetaNegativeBinomialLikelihood
 
 _LIKELIHOODS: dict[type, type[CompiledLikelihood]] = {
     Poisson: PoissonLikelihood,
     NegativeBinomial: NegativeBinomialLikelihood,
+    BetaNegativeBinomial: BetaNegativeBinomialLikelihood,
 }
 
 

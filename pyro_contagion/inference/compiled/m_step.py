@@ -101,6 +101,9 @@ class Maximizer:
     def shares(self, values: Values, statistics: dict[str, Any]) -> Values:
         """The probabilities of the levels and of a repeated theme: their expected shares."""
         update = {}
+        if "strength_shares" in values:
+            genes = np.concatenate(statistics["levels"], axis=1).sum(axis=1) + _ANCHOR
+            update["strength_shares"] = genes / genes.sum()
         if "stickiness" in values and "moves" in statistics:
             carried, fresh = sticky_counts(statistics)
             update["stickiness"] = np.array((carried + _ANCHOR) / (carried + fresh + 2 * _ANCHOR))

@@ -50,6 +50,9 @@ class NaturalGradient(PyroOptim):
         steps = {}
         if (log_alpha := named.pop("alpha", None)) is not None:
             steps[log_alpha] = self._alpha_step(log_alpha)
+        if (logits := named.pop("strength_shares", None)) is not None:
+            expected = self.sites.design.n_genes * logits.detach().softmax(-1)
+            steps[logits] = (-logits.grad / (expected + _DAMPING)).clamp(-1.0, 1.0)
         if (logit := named.pop("stickiness", None)) is not None:
             carried, fresh = sticky_counts(self.loss.statistics)
             chance = logit.detach().sigmoid()

@@ -85,6 +85,17 @@ def lgamma_rest(z: float) -> float:
 
 
 @inline
+def lgamma_parts(z: float) -> tuple[float, float]:
+    """p and s with `lgamma_rest` = log(p) / 2 + s + a constant, so several can share a log."""
+    w, u = z + SHIFT, z * (z + 7.0)
+    rising = u * (u + 6.0) * (u + 10.0) * (u + 12.0)
+    both = 1.0 / (rising * w)
+    r, w3 = both * rising, w * w * w
+    ratio = w3 * w3 * w3 * both
+    return ratio * ratio * r, r * _horner(r * r, _LGAMMA)
+
+
+@inline
 def lgamma(z: float) -> float:
     return z * log(z + SHIFT) - z + lgamma_rest(z)
 

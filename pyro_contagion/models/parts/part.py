@@ -66,6 +66,10 @@ class Part:
         """What `_observe` is to know in a simulation, which has no counts yet."""
         return {}
 
+    def _for_new_libraries(self, sites: Sites) -> Values:
+        """Values that suit other libraries better than the fitted ones do."""
+        return {}
+
     def _start(self, sites: Sites, guess: Guess, values: Values) -> Values:
         """Starting values that suit the guess, given the `values` of the parts before."""
         return {}

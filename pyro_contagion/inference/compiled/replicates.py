@@ -1,0 +1,114 @@
+"""DiBNB at given values: the beta negative binomial, with a level for each strength."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...models.kinds import Values
+from ...models.parts.replicates import STRENGTHS
+from ..interface import Likelihood
+from . import count_kernels, odds_kernels
+from .amplitude import stretched, through_power
+from .likelihood import NegativeBinomialLikelihood, plain, poisson
+
+
+class _Pooled(NamedTuple):
+    """What the kernels take of each epoch and gene, and no theme changes."""
+
+    totals: np.ndarray
+    sizes: np.ndarray
+    scale: np.ndarray
+    splits: np.ndarray
+
+
+class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        return np.array(STRENGTHS if "strength_shares" in self.values else [1.0])
+
+    @cached_property
+    def _replicated(self) -> bool:
+        return not np.isinf(self.values["tau"][0])
+
+    @cached_property
+    def _themes(self) -> tuple[np.ndarray, np.ndarray]:
+        """μ and κ at each strength, as levels x epochs x themes."""
+        rates = np.moveaxis(stretched(self.mu, self._powers), -1, 0)
+        return plain(rates), self.kappa / self._powers[:, None, None] ** 2
+
+    def _precision(self) -> np.ndarray:
+        return self.values["w"][:, None] * self.values["tau"]
+
+    @cached_property
+    def _pooled(self) -> _Pooled:
+        precision, y = self._precision(), self.cells.y
+        sizes = plain(precision[:, None] * self.cells.depth())
+        splits = odds_kernels.split_terms(y, sizes)
+        return _Pooled(y.sum(axis=1), sizes.sum(axis=1), self.cells.omega / precision, splits)
+
+    def prepare(self) -> None:
+        assert self._themes
+        assert not self._replicated or self._pooled
+
+    def given(self, values: Values) -> Likelihood:
+        other = super().given(values)
+        same = all(other.values.get(name) is self.values.get(name) for name in ("tau", "w"))
+        if same and self._replicated and other.cells is self.cells:
+            vars(other)["_pooled"] = self._pooled
+        return other
+
+    @property
+    def log_shares(self) -> np.ndarray:
+        return np.log(self.values.get("strength_shares", np.ones(1)))[None]
+
+    def table(self, genes: slice) -> np.ndarray:
+        size = genes.stop - genes.start
+        if not self._replicated:
+            chunk, ones = (*self.cells[:2], genes.start, genes.stop), np.ones(size)
+            themes = zip(*self._themes, strict=True)
+            return np.stack(
+                [count_kernels.negative_binomial_table(*chunk, *t, ones) for t in themes]
+            )
+        pooled = [plain(array[:, genes]) for array in self._pooled]
+        table = np.empty((len(self._powers), *self.mu.shape, size))
+        for level in zip(*self._themes, table, strict=True):
+            odds_kernels.odds_table(*pooled, *level)
+        return table
+
+    def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
+        size, levels = genes.stop - genes.start, zip(phi, *self._themes, strict=True)
+        in_omega = np.zeros(size * self.omega_moves)
+        if self._replicated:
+            pooled = [plain(array[:, genes]) for array in self._pooled[:3]]
+            sums = [odds_kernels.odds_statistics(*pooled, *level, in_omega) for level in levels]
+        else:
+            sums, chunk = [], (*self.cells[:2], genes.start, genes.stop)
+            for level in levels:
+                arguments = *chunk, *level, np.ones(size), self.omega_moves
+                found, by_gene = count_kernels.negative_binomial_statistics(*arguments)
+                expected = found[1] * level[1]
+                sums.append(np.stack([found[0] - expected, expected, *found[2:]]))
+                in_omega += by_gene[2, : len(in_omega)]
+        slope, information, *in_kappa = np.stack(sums, axis=-1)
+        rates = np.moveaxis(self._themes[0], 0, -1)
+        in_mu, _ = through_power(self.mu, self._powers, rates, slope, information)
+        return {"sums": np.concatenate([in_mu, np.sum(in_kappa, -1)]), "by_gene": [in_omega[None]]}
+
+    def rates(self) -> np.ndarray:
+        return np.concatenate(self._themes[0], axis=1)[..., None]
+
+    def _sizes(self) -> np.ndarray:
+        return np.concatenate(self._themes[1], axis=1)[..., None]
+
+    def draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if not self._replicated:
+            return super().draw(states, rng)
+        precision, kappa = self._precision()[:, None], self._by_state(self._sizes(), states)
+        mean = self.cells.omega * self._by_state(self.rates(), states) / precision
+        mean = mean.clip(1e-15, 1e15)
+        odds = rng.standard_gamma(kappa * (1 + mean))
+        odds /= rng.standard_gamma(kappa * (1 + 1 / mean) + 1)
+        return poisson(rng.standard_gamma(precision * self.cells.depth()) * odds, rng)

@@ -1,0 +1,117 @@
+"""`score_libraries`: how well a fit predicts libraries that it has not seen."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..data.counts import Counts, revised
+from ..errors import InputError, check_integer, listing
+from .algorithms.sampling import pooled_runs
+from .backend import open_backend
+from .evidence import evidence, is_sampled
+from .fitted import Fitted, estimates_of, on_timeline
+from .quadrature import nodes
+from .result import Fit
+
+_PARTICLES = 64
+
+
+def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
+    """log p(a gene's new counts | its fitted counts) in nats, for each gene of `new_data`.
+
+    This is how to choose between models: leave some libraries out, fit each model to the rest,
+    and prefer the higher sum. θ, z and a gene's own sites, such as its strength and its replicate
+    precision, are integrated over their posterior. The themes and ω_n stay at their estimates.
+
+    Args:
+        new_data: other libraries of any of the fit's genes and epochs, matched by label. Size
+            factors that were given are taken to be on the fit's scale. Otherwise they are
+            estimated against the fitted table.
+        seed: for sequential Monte Carlo, which a series of over 12 epochs or a chain needs.
+
+    Returns:
+        A Series. It is NaN for a gene with new counts and no fitted ones, which has no scale.
+        `attrs["standard_error"]` is the Monte Carlo error of its sum, and `attrs["size_factors"]`
+        has the new libraries' size factors.
+    """
+    check_integer("seed", seed, 0)
+    fitted = Fitted(fit)
+    if not isinstance(new_data, Counts):
+        raise InputError(f"new_data must be Counts, not {type(new_data).__name__}.")
+    old, sites, prior = fit.data, fitted.sites, fitted.prior("score_libraries")
+    if by_library := [name for name, kind in sites.names.items() if "library" in kind.dims]:
+        raise InputError(
+            f"{listing(by_library)} has a value for each fitted library, and no other."
+        )
+    rows = _rows_of(new_data, old)
+    new = on_timeline(new_data, old)
+    if new.size_factors_estimated:
+        new = revised(new, size_factors=_size_factors(new, old, rows))
+
+    changes = sites.for_new_libraries()
+    known = {n: v for n, v in estimates_of(fit).items() if n not in fit.model.priors} | changes
+    prior, found = prior[rows] if prior.ndim == 2 else prior, []
+    for data in (_joined(old, new, rows), old):
+        design = sites.design
+        backend = open_backend(fitted.backend.name, fit.model, data, design, known, design.totals)
+        likelihood = backend.at(fitted.values | changes).take(rows)
+        n_particles = _PARTICLES * is_sampled(likelihood)
+        over = nodes(likelihood, prior, rough=n_particles > 0)
+        found.append(pooled_runs(evidence(likelihood, prior, over, n_particles, seed)))
+    (both, first), (before, second) = found
+    lost = (fit.omega.to_numpy()[rows] == 0) & (new.table.to_numpy() > 0).any(axis=1)
+    scores = pd.Series(np.where(lost, np.nan, both - before), new.table.index, name="log_score")
+    error = float((first + second).sum() ** 0.5)
+    scores.attrs = {"standard_error": error, "size_factors": new.size_factors.to_dict()}
+    return scores
+
+
+def _rows_of(new: Counts, old: Counts) -> np.ndarray:
+    genes, fitted = new.table.index, old.table.index
+    if not (genes.is_unique and fitted.is_unique):
+        raise InputError("score_libraries matches genes by id, but some ids are repeated.")
+    if len(unknown := genes[~genes.isin(fitted)]):
+        raise InputError(
+            f"The fit has no genes {listing(unknown)}. Keep the fitted ones, or score new genes "
+            "with log_likelihood."
+        )
+    if (old.offsets is None) != (new.offsets is None):
+        raise InputError("Give offsets for both the fitted and the new libraries, or for neither.")
+    return fitted.get_indexer(genes)
+
+
+def _size_factors(new: Counts, old: Counts, rows: np.ndarray) -> pd.Series:
+    """Each new library's median ratio to the geometric mean of the fitted ones."""
+    ours, theirs = _rates(new, 1.0), _rates(old, old.size_factors.to_numpy())[rows]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.log(ours) - np.nanmean(np.log(theirs), axis=1, keepdims=True)
+        pooled = np.nan_to_num(np.nanmean(theirs, axis=1)) @ ~np.isnan(ours)
+    usable = np.ma.masked_invalid(ratios)
+    # With too few genes that are never 0, as in sparse tags, the totals are the steadier guide.
+    enough = usable.count(axis=0) >= max(len(rows) / 10, 1)
+    factors = np.where(enough, np.exp(np.ma.median(usable, axis=0)), np.nansum(ours, 0) / pooled)
+    return pd.Series(factors, new.table.columns, name="size_factor")
+
+
+def _rates(data: Counts, size_factors: np.ndarray | float) -> np.ndarray:
+    offsets = 1.0 if data.offsets is None else data.offsets.to_numpy()
+    return data.table.to_numpy(float) / (size_factors * offsets)
+
+
+def _joined(old: Counts, new: Counts, rows: np.ndarray) -> Counts:
+    """The fitted counts with the new libraries after them, missing for the genes that they lack."""
+    names = [*old.table.columns, *new.table.columns]
+    libraries = pd.Index(names) if len(set(names)) == len(names) else pd.RangeIndex(len(names))
+
+    def beside(ours: pd.DataFrame, theirs: pd.DataFrame, fill: float) -> pd.DataFrame:
+        added = np.full((len(ours), theirs.shape[1]), fill)
+        added[rows] = theirs.to_numpy(float)
+        return pd.DataFrame(np.c_[ours.to_numpy(float), added], ours.index, libraries)
+
+    offsets = None if old.offsets is None else beside(old.offsets, new.offsets, 1.0)
+    by_library = {
+        name: pd.concat([getattr(old, name), getattr(new, name)]).set_axis(libraries)
+        for name in ("epochs", "size_factors", "samples")
+    }
+    return revised(old, table=beside(old.table, new.table, np.nan), offsets=offsets, **by_library)
