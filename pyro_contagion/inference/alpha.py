@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from .kernels.mean_field import polygamma_sums
@@ -33,12 +36,21 @@ def newton_step(
     return np.log(np.clip(alpha * np.exp(np.clip(step, -1.0, 1.0)), *LIMITS) / alpha)
 
 
-def from_blocks(alpha: np.ndarray, blocks: np.ndarray, draws: float) -> np.ndarray:
-    """Exact EM's step, from the expected number of blocks of epochs with each theme.
+def from_blocks(alpha: np.ndarray, sums: Mapping[str, Any]) -> np.ndarray:
+    """Exact EM's step, from the expected number of "blocks" of epochs with each theme.
 
-    `draws` is Σ_n E[digamma(Σ α + the gene's draws from θ) - digamma(Σ α)].
+    "draws" is Σ_n E[digamma(Σ α + the gene's draws from θ) - digamma(Σ α)]. EM alone crawls in
+    Σ α where that is small. So with the prior's and the posterior's "variances" of the number of
+    blocks, whose difference is the curvature in log Σ α, the sum takes Newton's step.
     """
-    return np.clip(_pool(alpha, blocks) * len(alpha) / len(blocks) / draws, *LIMITS)
+    blocks = sums["blocks"]
+    new = _pool(alpha, blocks) * len(alpha) / len(blocks) / sums["draws"]
+    if "variances" in sums:
+        total = np.broadcast_to(alpha, len(blocks)).sum()
+        slope, (prior, posterior) = blocks.sum() - total * sums["draws"], sums["variances"]
+        step = slope / (max(prior - posterior, 0.0) + 2 * abs(slope) + 1e-3)
+        new *= np.exp(step) * alpha.sum() / new.sum()
+    return np.clip(new, *LIMITS)
 
 
 def from_shares(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:

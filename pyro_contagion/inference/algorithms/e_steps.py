@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.special import digamma, logsumexp
 
 from ..kernels.mean_field import update_genes
 from ..kernels.mixture import assign_main_themes
@@ -75,14 +75,21 @@ def summed(chunk: Chunk) -> Posterior:
     """The exact posterior of independent epochs, at a cost of 3^T a gene."""
     each = [exact_genes(table, chunk.seen, chunk.alpha) for table in chunk.table]
     found, weights = mix_levels(chunk, [Posterior(*parts[:3]) for parts in each])
-    blocks = sum(weight @ parts[3] for weight, parts in zip(weights, each, strict=True))
-    return found._replace(sums={"blocks": blocks, "draws": draws_from_theta(chunk)})
+    blocks = np.einsum("gn,gnk->nk", weights, np.stack([parts[3] for parts in each]))
+    return found._replace(sums=block_sums(chunk, blocks))
 
 
-def draws_from_theta(chunk: Chunk) -> float:
-    """What `alpha.from_blocks` divides by, where every epoch is a draw."""
+def block_sums(chunk: Chunk, blocks: np.ndarray) -> dict[str, Any]:
+    """What `alpha.from_blocks` takes, from each gene's expected blocks of each theme."""
     total, (n_genes, n_epochs) = chunk.alpha[0].sum(), chunk.seen.shape
-    return n_genes * (digamma(total + n_epochs) - digamma(total))
+    fraction = blocks.sum(axis=1) % 1
+    opens = total / (total + np.arange(n_epochs))  # the prior chance that an epoch opens a block
+    return {
+        "blocks": blocks.sum(axis=0),
+        "draws": n_genes * opens.sum() / total,
+        # A whole number's variance is at least this, given its mean.
+        "variances": np.array([n_genes * opens @ (1 - opens), fraction @ (1 - fraction)]),
+    }
 
 
 def mix_levels(chunk: Chunk, each: list[Posterior]) -> tuple[Posterior, np.ndarray]:
@@ -90,9 +97,10 @@ def mix_levels(chunk: Chunk, each: list[Posterior]) -> tuple[Posterior, np.ndarr
     if len(each) == 1:
         return each[0]._replace(phi=each[0].phi[None]), np.ones((1, len(chunk.seen)))
     joint = np.stack([found.bounds for found in each]) + chunk.log_shares.T
-    bounds = logsumexp(joint, axis=0)
-    weights, phi, usage = np.exp(joint - bounds), np.empty(chunk.table.shape), 0.0
+    weights = np.exp(joint - (top := joint.max(axis=0)))
+    weights /= (total := weights.sum(axis=0))
+    phi, usage = np.empty(chunk.table.shape), np.zeros(chunk.usage.shape)
     for found, weight, out in zip(each, weights, phi, strict=True):
         np.multiply(found.phi, weight, out=out)
-        usage = usage + found.usage * weight[:, None]
-    return Posterior(phi, np.asarray(usage), bounds), weights
+        usage += found.usage * weight[:, None]
+    return Posterior(phi, usage, top + np.log(total)), weights

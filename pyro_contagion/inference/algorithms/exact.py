@@ -32,7 +32,7 @@ class ExactEM(Ascent):
         return None
 
     def _next_alpha(self, alpha: np.ndarray, last: Sweep) -> np.ndarray:
-        return alpha_steps.from_blocks(alpha, last.statistics["blocks"], last.statistics["draws"])
+        return alpha_steps.from_blocks(alpha, last.statistics)
 
 
 class MonteCarloEM(ExactEM):

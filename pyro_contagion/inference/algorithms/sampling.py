@@ -9,7 +9,7 @@ from ..kernels.particles import filter_genes, tally
 from ..kernels.partitions import draw_assignments
 from ..kernels.restaurant import sample_genes
 from ..kernels.streams import streams
-from .e_steps import draws_from_theta, summed
+from .e_steps import block_sums, summed
 from .given_theta import Chunk, Posterior, choose
 
 #: The sum costs 3^T a gene. One pass of it is worth its time up to here.
@@ -89,7 +89,7 @@ class Sampler:
         )
         shares = np.broadcast_to(chunk.log_shares, levels.T.shape)
         bounds += shares[genes, best] - np.log(levels[best, genes])
-        sums = {"blocks": blocks.sum(axis=0), "draws": draws_from_theta(chunk)}
+        sums = block_sums(chunk, blocks)
         return Posterior(
             phi, usage, bounds, sums | {"errors": [errors], "variance": variance.sum()}
         )

@@ -25,7 +25,7 @@ from ..interface import Backend, Likelihood
 from ..ordering import content_order
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from .natural_gradient import NaturalGradient
-from .replicates import BetaNegativeBinomialLikelihood
+from .replicates import BetaNegativeBinomialLikelihood, StrengthGradient
 
 _LIKELIHOODS: dict[type, type[CompiledLikelihood]] = {
     Poisson: PoissonLikelihood,
@@ -110,5 +110,6 @@ class Compiled(Backend):
 
     def optimizer(self, loss: Any) -> Any:
         if self.sites.priors.keys() - self.sites.fixed.keys() <= self.conjugate.keys():
-            return NaturalGradient(self.model, self.sites, self.conjugate, loss)
+            kind = StrengthGradient if "strength" in self.sites.kinds else NaturalGradient
+            return kind(self.model, self.sites, self.conjugate, loss)
         return None

@@ -6,13 +6,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyro
+import torch
+from torch import Tensor
 
 from ...models.kinds import Values
 from ...models.parts.replicates import STRENGTHS
+from ...models.tracing import as_array
 from ..interface import Likelihood
 from . import count_kernels, odds_kernels
 from .amplitude import stretched, through_power
 from .likelihood import NegativeBinomialLikelihood, plain, poisson
+from .natural_gradient import NaturalGradient
 
 
 class _Pooled(NamedTuple):
@@ -22,6 +27,36 @@ class _Pooled(NamedTuple):
     sizes: np.ndarray
     scale: np.ndarray
     splits: np.ndarray
+
+
+def profile_step(mu: np.ndarray, statistics: dict[str, Any]) -> np.ndarray:
+    """Gauss-Newton's step in log μ, as epochs x themes, where genes have strengths.
+
+    A weak gene follows a change of shape half as far as a change of scale, so no step that takes
+    the epochs one by one suits both.
+    """
+    powers, (a, b) = np.array(STRENGTHS), statistics["sums"][:2]
+    shares = stretched(mu / mu.sum(axis=0), powers).transpose(1, 2, 0)
+    through_sums = (mu / mu.sum(axis=0)).T[:, None] - powers[:, None] * shares
+    jacobian = powers[:, None, None] * np.eye(len(mu)) + through_sums[:, :, None]
+    information = statistics["by_power"].transpose(1, 2, 0)[..., None]
+    slope = (a - b * mu).T[..., None]
+    # The slope's own size bounds the step, where the information is scant.
+    fisher = (jacobian.swapaxes(2, 3) @ (information * jacobian)).sum(axis=1)
+    fisher += (np.abs(slope) + 1e-3) * np.eye(len(mu))
+    return np.linalg.solve(fisher, slope)[..., 0].T.clip(-1.0, 1.0)
+
+
+class StrengthGradient(NaturalGradient):
+    """SVI's natural gradient, with `profile_step` for the rates."""
+
+    def _theme_steps(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
+        steps, named = super()._theme_steps(params), dict(pyro.get_param_store().named_parameters())
+        if {"mu", "delta", "strength_shares"} <= named.keys():
+            step = profile_step(np.exp(as_array(named["mu"])), self.loss.statistics)
+            change = torch.as_tensor(step) - steps[named["mu"]]
+            steps |= {named[name]: steps[named[name]] + change for name in ("mu", "delta")}
+        return steps
 
 
 class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
@@ -95,7 +130,15 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         slope, information, *in_kappa = np.stack(sums, axis=-1)
         rates = np.moveaxis(self._themes[0], 0, -1)
         in_mu, _ = through_power(self.mu, self._powers, rates, slope, information)
-        return {"sums": np.concatenate([in_mu, np.sum(in_kappa, -1)]), "by_gene": [in_omega[None]]}
+        both = np.concatenate([in_mu, np.sum(in_kappa, -1)])
+        return {"sums": both, "by_power": information, "by_gene": [in_omega[None]]}
+
+    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
+        update = super().maximize(statistics, held)
+        if len(self._powers) > 1 and {"mu", "delta"} <= update.keys():
+            mu = self.mu * np.exp(profile_step(self.mu, statistics))
+            update |= {"mu": mu, "delta": update["delta"] * mu / update["mu"]}
+        return update
 
     def rates(self) -> np.ndarray:
         return np.concatenate(self._themes[0], axis=1)[..., None]
