@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import pyro_contagion as pc
+from pyro_contagion.analysis.change import changes
+from pyro_contagion.analysis.significance import p_values
+from pyro_contagion.models import splits
+from pyro_contagion.models.design import Design
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+
+
+def counts(n_genes, replicates, n_changing=0):
+    """Negative binomial genes, flat but for the first few, with dispersions of their own."""
+    rng, epochs = np.random.default_rng(0), np.repeat(np.arange(6), replicates)
+    depth, size = rng.lognormal(0, 0.2, len(epochs)), rng.lognormal(3.5, 0.7, (n_genes, 1))
+    mean = rng.lognormal(5, 1.2, (n_genes, 1)) * depth
+    mean[:n_changing, epochs == 2] *= 4
+    return pc.Counts(rng.negative_binomial(size, size / (size + mean)), epochs, depth)
+
+
+def quick_fit(data):
+    return pc.fit(pc.DiP(2), data, "cavi", n_starts=1, max_iter=2)
+
+
+@pytest.mark.parametrize("replicates", [2, 3])
+def test_flat_genes_have_uniform_p_values_and_changing_ones_are_found(replicates):
+    found = changes(quick_fit(counts(4200, replicates, n_changing=200)))
+    flat = found["p_value"].iloc[200:]
+    assert stats.kstest(flat, "uniform").statistic < 0.03
+    assert 0.005 < (flat < 0.01).mean() < 0.015
+    assert (found["fdr"].iloc[:200] < 0.05).mean() > 0.9
+
+
+def test_p_values_match_a_plain_optimiser():
+    design = Design(counts(300, 3, n_changing=2), False, 1.0)
+    line, noise = np.c_[np.ones(6), np.arange(6)], splits.fit_noise(design)
+    found = p_values(design, np.arange(6), line)
+    for gene in (0, 5):
+        y, depth = design.panel.y[..., gene].sum(1), design.panel.pooled_depth()[:, gene]
+
+        def loss(mean, size, y=y):
+            return -2 * stats.nbinom.logpmf(y, size, size / (size + mean)).sum()
+
+        ratios = []
+        for tau in np.exp(splits.LOG_TAU):
+            size = tau * noise.factors * depth
+            best = optimize.minimize(
+                lambda b, size=size, depth=depth: loss(depth * np.exp(line @ b), size),
+                [np.log(y.sum() / depth.sum()), 0],
+                method="Nelder-Mead",
+            )
+            ratios.append(best.fun - loss(y, size))
+        weights = np.exp(splits.posterior_of_precision(design, noise, np.array([gene])))[:, 0]
+        expected = weights @ stats.chi2.sf(ratios, 4)
+        assert np.log(found[gene]) == pytest.approx(np.log(expected), rel=0.01)
+
+
+def test_genes_that_cannot_be_tested_have_no_p_value():
+    data = counts(200, 2)
+    table = data.table.astype(float)
+    table.iloc[0], table.iloc[1, 2:], table.iloc[2, :2] = 0, np.nan, np.nan
+    found = changes(quick_fit(pc.Counts(table, data.epochs, data.size_factors)))
+    assert found.isna().all(axis=1).tolist() == [True, True] + [False] * 198
+    pd.testing.assert_index_equal(found.index, table.index)
+
+
+def test_there_is_no_test_without_replicates():
+    assert changes(quick_fit(counts(50, 1))) is None
