@@ -11,8 +11,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 
+from ..errors import InputError, listing
+from ..models.model import MixedMembership, overridden
 from .interface import Backend
 from .parameters import centred
 
@@ -35,6 +38,13 @@ def untrained(guide: Any) -> Any:
     return twin
 
 
+def chosen(model: MixedMembership, guide: str | Callable) -> str | Callable:
+    """`fit`'s option, or the method that it names if the user has replaced that method."""
+    method = "collapsed_guide" if guide == "collapsed" else "guide"
+    replaced = guide in ("mean-field", "collapsed") and method in overridden(model)
+    return getattr(model, method) if replaced else guide
+
+
 def travels(guide: Any) -> bool:
     """Whether the guide survives being sent to another process."""
     return not _autoguides(guide)
@@ -53,6 +63,21 @@ def begin(backend: Backend, guide: Callable) -> None:
     names = [*factors.latent, *([] if factors.nu is None else ["theta"])]
     backend.sites.seeds = {name: trace.nodes[name]["value"].detach() for name in names}
     try:
-        guide(backend.data)
+        drawn = poutine.trace(guide).get_trace(backend.data)
+    except ValueError as error:
+        if "discrete sample site" not in str(error):
+            raise
+        raise InputError(
+            "An AutoGuide can't draw the discrete site 'z'. Hide it, so that it is summed out: "
+            "AutoNormal(poutine.block(model.model, hide=['z'])). Themes that carry over between "
+            "epochs need the package's own guide."
+        ) from error
     finally:
         backend.sites.seeds = {}
+    if "carry" in backend.sites.kinds:  # a chain can't be enumerated
+        names.append("path")
+    if lacking := [name for name in names if name not in drawn]:
+        raise InputError(
+            f"The guide doesn't draw {listing(lacking)}, which would be left to the prior. Only "
+            "'z' may be left out."
+        )

@@ -1,30 +1,35 @@
 """Integrates out each gene's own continuous sites, such as its dispersion, against their priors.
 
-It is adaptive Gauss-Hermite quadrature in unconstrained coordinates. The mode and curvature come
+Nodes are laid about each gene's mode, in unconstrained coordinates. The mode and curvature come
 from finite differences of the starts' mixture, which is quick, smooth and near enough: the nodes
-are then weighed by the true density.
+are then weighed by the true density. The stock sites take Gauss-Hermite nodes. A user's own site
+may trade off against the theme, which gives it several modes, so it takes a wide grid.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.distributions import biject_to
+from torch.distributions import biject_to, constraints
 
 from ..errors import InputError, listing
 from ..models.kinds import Values
 from .algorithms.e_steps import single_theme
 from .algorithms.sweep import sweep
-from .interface import Likelihood
+from .interface import Backend, Likelihood
 
 # Nodes along each axis, by the number of a gene's values. One node is Laplace's approximation.
 _NODES = {1: 15, 2: 5, 3: 3}
 _ROUGH_NODES = {1: 5, 2: 3}
-_MOST_VALUES = 8
+# The same for the grid: its nodes to each side, and how soon they spread out.
+_GRID = {1: (36, 14.0), 2: (14, 7.0)}
+# A node whose log prior density is this far below the mode's adds nothing, and may overflow.
+_NEGLIGIBLE = 60.0
 _STEP, _SETTLED, _MOST_STEPS = 0.05, 0.05, 25
 
 
@@ -37,7 +42,24 @@ class Node(NamedTuple):
 
 def n_nodes(likelihood: Likelihood, rough: bool) -> int:
     size = _Coordinates(likelihood).start.shape[1]
-    return (_ROUGH_NODES if rough else _NODES).get(size, 1) ** size
+    return len(_rule(likelihood.backend, size, rough)[0]) ** size
+
+
+def _rule(backend: Backend, size: int, rough: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Points along one axis, in standard deviations from the mode, and their log weights."""
+    if backend.integrated.keys() <= backend.sites.shrinkage.keys():
+        n_points = (_ROUGH_NODES if rough else _NODES).get(size, 1)
+        points, weights = np.polynomial.hermite_e.hermegauss(n_points)
+        return points, np.log(weights) + points**2 / 2
+    if size not in _GRID:
+        raise InputError(
+            f"A gene's likelihood needs its own sites ({listing(backend.integrated)}) integrated "
+            f"out. They hold {size} values a gene, and the limit is {max(_GRID)}. Integrate them "
+            "out in the emission's distribution, or compare fits by their `elbo`."
+        )
+    half, bend = _GRID[size]
+    steps = np.arange(-half, half + 1) / bend
+    return bend * np.sinh(steps), np.log(np.cosh(steps))
 
 
 def nodes(likelihood: Likelihood, alpha: np.ndarray, rough: bool = False) -> Iterator[Node]:
@@ -46,16 +68,18 @@ def nodes(likelihood: Likelihood, alpha: np.ndarray, rough: bool = False) -> Ite
         yield Node({}, np.zeros(len(likelihood.rows)))
         return
     coordinates = _Coordinates(likelihood)
+    size = coordinates.start.shape[1]
+    points, log_weights = _rule(likelihood.backend, size, rough)
     mode, root = _find_modes(likelihood, alpha, coordinates)
-    size = mode.shape[1]
-    points, weights = np.polynomial.hermite_e.hermegauss(
-        (_ROUGH_NODES if rough else _NODES).get(size, 1)
-    )
     volume = np.linalg.slogdet(root)[1]
+    least = likelihood.given(coordinates.values(mode)).gene_log_prior() - _NEGLIGIBLE
     for index in map(list, itertools.product(range(len(points)), repeat=size)):
-        values = coordinates.values(mode + root @ points[index])
-        log_weight = (np.log(weights[index]) + points[index] ** 2 / 2).sum() + volume
-        yield Node(values, log_weight + likelihood.given(values).gene_log_prior())
+        place = mode + root @ points[index]
+        log_prior = likelihood.given(coordinates.values(place)).gene_log_prior()
+        if (counts := log_prior > least).any():
+            values = coordinates.values(np.where(counts[:, None], place, mode))
+            log_prior = np.where(counts, log_prior, -np.inf)
+            yield Node(values, log_weights[index].sum() + volume + log_prior)
 
 
 class _Coordinates:
@@ -64,7 +88,7 @@ class _Coordinates:
     def __init__(self, likelihood: Likelihood) -> None:
         supports = likelihood.backend.integrated
         self.axes = {name: likelihood.backend.gene_axes[name] for name in supports}
-        self.transforms = {name: biject_to(support) for name, support in supports.items()}
+        self.transforms = {name: biject_to(_plain(s)) for name, s in supports.items()}
         parts = {
             name: t.inv(torch.tensor(likelihood.values[name])).movedim(self.axes[name], 0).numpy()
             for name, t in self.transforms.items()
@@ -72,11 +96,6 @@ class _Coordinates:
         self.shapes = {name: part.shape[1:] for name, part in parts.items()}
         rows = [part.reshape(len(part), -1) for part in parts.values()]
         self.start = np.concatenate([np.empty((len(likelihood.rows), 0)), *rows], axis=1)
-        if self.start.shape[1] > _MOST_VALUES:
-            raise InputError(
-                f"A gene's likelihood needs its own sites ({listing(supports)}) integrated out. "
-                f"They hold {self.start.shape[1]} values a gene, and the limit is {_MOST_VALUES}."
-            )
 
     def values(self, rows: np.ndarray) -> Values:
         found, first = {}, 0
@@ -86,6 +105,22 @@ class _Coordinates:
             value = self.transforms[name](part.movedim(0, self.axes[name]))
             found[name], first = value.contiguous().numpy(), first + size
         return found
+
+
+def _plain(support: Any) -> Any:
+    """A support that suits any number of genes, where a plate has given its bounds a row each."""
+    if isinstance(support, constraints.independent):
+        inner = _plain(support.base_constraint)
+        return constraints.independent(inner, support.reinterpreted_batch_ndims)
+    plain = copy(support)
+    for name, bound in vars(support).items():
+        if isinstance(bound, torch.Tensor):
+            if len(bound.unique()) > 1:
+                raise InputError(
+                    "A gene's own site is integrated out only if its bounds are fixed."
+                )
+            setattr(plain, name, bound.flatten()[0].item())
+    return plain
 
 
 def _find_modes(

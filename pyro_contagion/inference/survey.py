@@ -11,7 +11,6 @@ import torch
 from pyro import poutine
 from torch.distributions import constraints
 
-from ..errors import InputError, listing
 from ..models.guess import rough_guess
 from ..models.kinds import LOCAL, Values
 from ..models.model import MixedMembership, run_latents
@@ -38,6 +37,7 @@ class Survey(NamedTuple):
     Attributes:
         defaults: a value for each site that the run depends on, θ aside.
         parameters: the sites among those that are point estimates, with their constraints.
+        supports: the constraint of each site in `defaults`.
         latent: the sites with a factor in the guide, other than a Dirichlet θ.
         gene_axes: for each site with a value for each gene, the axis that runs over genes.
         integrated: the genes' own sites with a prior, other than θ and ω, with their supports.
@@ -48,6 +48,7 @@ class Survey(NamedTuple):
 
     defaults: Values
     parameters: dict[str, constraints.Constraint]
+    supports: dict[str, constraints.Constraint]
     latent: tuple[str, ...]
     gene_axes: dict[str, int]
     integrated: dict[str, constraints.Constraint]
@@ -75,8 +76,6 @@ def survey(model: MixedMembership, sites: Sites) -> Survey:
         factors, trace = centred(model, sites)
         with poutine.trace() as own, poutine.replay(trace=trace), EachTheme(torch.arange(1)):
             run_latents(model, sites.design.data)
-    if absent := [name for name in ("theta", "mu") if name not in trace]:
-        raise InputError(f"{type(model).__name__}.model has no site {listing(absent)}.")
     values, samples = values_in(trace), dict(samples_in(trace))
     holders = {sites.parameter_of(name): name for name in sites.names}
     parameters: dict[str, Any] = {}
@@ -94,9 +93,15 @@ def survey(model: MixedMembership, sites: Sites) -> Survey:
         axes["alpha"] = 0
     modes = [name for name, site in samples.items() if is_mode(site)]
     known = theta["is_observed"] and ("theta" in sites.fixed or not is_derived(theta))
+    known = known and not theta["value"].requires_grad  # as it does under poutine.reparam
+    supports = {name: samples[name]["fn"].support for name in [*factors.latent, *modes]}
+    supports = {
+        name: support for name, support in (parameters | supports).items() if name != "theta"
+    }
     return Survey(
-        defaults={n: values[n] for n in [*parameters, *factors.latent, *modes] if n != "theta"},
+        defaults={name: values[name] for name in supports},
         parameters=parameters,
+        supports=supports,
         latent=tuple(factors.latent),
         gene_axes={name: axis % values[name].ndim for name, axis in axes.items()},
         integrated={

@@ -82,7 +82,7 @@ class MeanField(Messenger):
         except NotImplementedError:
             raise InputError(
                 f"Site {name!r} is discrete, and the automatic guide covers only continuous "
-                "sites. Sum it out of the model, or pass a guide of your own."
+                "sites. Sum it out of the model, as MixtureSameFamily does."
             ) from None
         family = base_of(prior)
 

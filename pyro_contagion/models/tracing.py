@@ -143,6 +143,21 @@ class EachTheme(Messenger):
         msg["stop"] = msg["stop"] or hidden
 
 
+class AtStates(EachTheme):
+    """Gives each gene its own level and themes, from level * K + theme as epochs x genes."""
+
+    def __init__(self, states: Tensor, n_themes: int) -> None:
+        super().__init__(torch.arange(1))
+        self.z, self.level = states % n_themes, states[0] // n_themes
+
+    def _pyro_sample(self, msg: Any) -> None:
+        super()._pyro_sample(msg)
+        if msg["name"] == "z":
+            msg["value"] = self.z
+        elif not site_is_subsample(msg) and is_level(msg):
+            msg["value"] = msg["value"].flatten()[self.level]
+
+
 def counts_in(trace: poutine.Trace) -> Iterator[tuple[str, Any]]:
     """`y`, and any other observation or factor that a model gives each gene at each epoch."""
     for name, site in samples_in(trace):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +13,30 @@ from torch import Tensor
 from ...errors import InputError
 from ...models.kinds import Values
 from ...models.model import bind, run_model
-from ...models.tracing import EachTheme, as_array, log_prob_of, samples_in, table_in, tensors_in
+from ...models.tracing import (
+    STORY,
+    EachTheme,
+    as_array,
+    is_derived,
+    log_prob_of,
+    plates_of,
+    samples_in,
+    tensors_in,
+)
 from ..interface import Backend, Likelihood
+from ..survey import Survey, survey
 from .likelihood import IMPOSSIBLE, TracedLikelihood
-from .structure import examine
+from .structure import examine, scattered
+from .vetting import vet
 
 
 class Traced(Backend):
     name = "traced"
+
+    @cached_property
+    def survey(self) -> Survey:
+        vet(self.model, self.sites)
+        return survey(self.model, self.sites)
 
     @cached_property
     def _structure(self) -> tuple[str | None, bool]:
@@ -54,33 +71,31 @@ class Traced(Backend):
         return TracedLikelihood(self, values, rows, trace)
 
     @cached_property
-    def _trial(self) -> tuple[np.ndarray, np.ndarray]:
-        """Some genes, out of order, and their part of a table made for all."""
+    def _trial(self) -> tuple[TracedLikelihood, np.ndarray]:
+        """Some genes, out of order, and their densities in a run of the model on all."""
         rows = np.random.default_rng(0).permutation(self.sites.design.n_genes)[:64]
-        rows = rows[: max(len(rows) - 1, 1)]
-        return rows, self.at({}).table(slice(None))[..., rows]
+        rows, whole = rows[: max(len(rows) - 1, 1)], self.at(scattered(self.survey))
+        return TracedLikelihood(self, whole.whole, rows), _by_gene(whole)[:, rows]
 
     @cached_property
     def splits(self) -> bool:
         if self.obstacle:  # there is no table to tell by
             return False
-        rows, expected = self._trial
-        part = TracedLikelihood(self, self.survey.defaults, rows)
-        part._subsample = torch.as_tensor(rows)
+        part, expected = copy(self._trial[0]), self._trial[1]
+        part._subsample = torch.as_tensor(part.rows)
         try:
-            found = table_in(part.run(EachTheme(torch.arange(self.sites.n_themes))))
+            return _same(_by_gene(part), expected)
         except (RuntimeError, IndexError, TypeError, ValueError):
             return False
-        return _same(as_array(found.clamp(min=IMPOSSIBLE)), expected)
 
     def require_other_genes(self, purpose: str) -> None:
-        rows, expected = self._trial
-        values = self.at({}).take(rows).values
+        part, expected = self._trial
+        rows, values = part.rows, part.values
         by_gene = {name for name, kind in self.sites.kinds.items() if "gene" in kind.dims}
         known = {n: v[rows] if n in by_gene else v for n, v in self.sites.observed.items()}
         try:
             sites = bind(self.model, self.data.take(rows), self.sites.design, known)
-            found = Traced(self.model, sites).at(values).table(slice(None))
+            found = _by_gene(Traced(self.model, sites).at(values))
         except (RuntimeError, IndexError, TypeError, ValueError):
             found = np.empty(0)
         if not _same(found, expected):
@@ -108,6 +123,19 @@ class Traced(Backend):
         if before.carry is not None and after.carry is not None:
             same = same and _same(before.carry[:, order][..., order], after.carry)
         return same and _same(_log_priors(before), _log_priors(after))
+
+
+def _by_gene(likelihood: TracedLikelihood) -> np.ndarray:
+    """Every density that belongs to a gene, with a column for each: its table, and its priors."""
+    trace, n_genes = likelihood.run(EachTheme(torch.arange(1))), len(likelihood.rows)
+    priors = [
+        as_array(log_prob_of(site).clamp(min=IMPOSSIBLE))
+        for name, site in samples_in(trace)
+        if "gene" in plates_of(site) and name not in STORY[1:] and not is_derived(site)
+    ]
+    return np.concatenate(
+        [d.reshape(-1, n_genes) for d in (likelihood.table(slice(None)), *priors)]
+    )
 
 
 def _log_priors(likelihood: TracedLikelihood) -> np.ndarray:

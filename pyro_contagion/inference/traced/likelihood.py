@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
@@ -19,12 +18,12 @@ from ...errors import InputError, listing
 from ...models.kinds import Values
 from ...models.model import run_model
 from ...models.tracing import (
+    AtStates,
     EachTheme,
     Substitute,
     as_array,
     counts_in,
     is_derived,
-    is_level,
     is_mode,
     log_prob_of,
     log_shares_in,
@@ -54,7 +53,7 @@ class TracedLikelihood(Likelihood):
         self, backend: Backend, whole: Values, rows: np.ndarray, trace: poutine.Trace | None = None
     ) -> None:
         self.backend, self.whole, self.rows, self._given_trace = backend, whole, rows, trace
-        self._axes, design = backend.survey.gene_axes, backend.sites.design
+        self._axes, design = {"omega": 0} | backend.survey.gene_axes, backend.sites.design
         self._all = np.array_equal(rows, np.arange(design.n_genes))
         self.values = {
             name: value.take(rows, self._axes[name]) if name in self._axes else value
@@ -216,11 +215,18 @@ class TracedLikelihood(Likelihood):
         if self._subsample is None:
             ours, states = states, np.zeros((len(self.backend.data.table), states.shape[1]), int)
             states[self.rows] = ours
-        trace = self.run(_AtStates(torch.as_tensor(states.T).long(), self.backend.sites.n_themes))
+        trace = self.run(AtStates(torch.as_tensor(states.T).long(), self.backend.sites.n_themes))
         if others := [name for name, _ in counts_in(trace) if name != "y"]:
             raise InputError(
                 f"The site {listing(others)} weighs each gene's counts or themes, and no draw of "
                 "'y' would reflect that. Put it into the distribution of 'y'."
+            )
+        mask, design = trace.nodes["y"]["mask"], self.backend.sites.design
+        seen = design.cells.seen if self._subsample is None else self.cells.seen
+        if mask is not None and (as_array(torch.as_tensor(mask)) < seen.T).any():
+            raise InputError(
+                "poutine.mask hides some counts from the model, so it has no draws to set beside "
+                "them. Make those counts missing (NaN) in the table instead."
             )
         with self.backend.running(int(rng.integers(2**63))):
             try:
@@ -228,18 +234,3 @@ class TracedLikelihood(Likelihood):
             except NotImplementedError:
                 raise InputError("The distribution of 'y' has no `sample` method.") from None
         return np.where(self.cells.x > 0, as_array(self._pick(counts)), 0.0)
-
-
-class _AtStates(EachTheme):
-    """Gives each gene its own level and themes, from level * K + theme as epochs x genes."""
-
-    def __init__(self, states: Tensor, n_themes: int) -> None:
-        super().__init__(torch.arange(1))
-        self.z, self.level = states % n_themes, states[0] // n_themes
-
-    def _pyro_sample(self, msg: Any) -> None:
-        super()._pyro_sample(msg)
-        if msg["name"] == "z":
-            msg["value"] = self.z
-        elif not site_is_subsample(msg) and is_level(msg):
-            msg["value"] = msg["value"].flatten()[self.level]

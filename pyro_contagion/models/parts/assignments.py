@@ -102,7 +102,7 @@ class Independent(Assignment):
 
     def _assign(self, theta: Tensor, carry: Any, seen: Tensor, epochs: pyro.plate) -> Tensor:
         with epochs, poutine.mask(mask=seen):
-            themes = dist.Categorical(logits=log_of(theta))
+            themes = dist.Categorical(logits=log_of(theta).double())
             return pyro.sample("z", themes, infer={"enumerate": "parallel"})
 
 
