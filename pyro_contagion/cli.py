@@ -159,8 +159,13 @@ def fit(
     skip_absent: SkipAbsent = False,
     min_count: MinCount = 20,
     emission: Annotated[
-        str, _option("--emission", "NAME", "nb (the DiNB model) or poisson (DiP).")
-    ] = "nb",
+        str | None,
+        _option(
+            "--emission",
+            "NAME",
+            "bnb (the DiBNB model, and the default), or the paper's nb (DiNB) or poisson (DiP).",
+        ),
+    ] = None,
     flavor: Annotated[
         str, _option("--flavor", "NAME", "basic, normalized, conditional or smoothed.")
     ] = "normalized",
@@ -169,7 +174,7 @@ def fit(
         _option(
             "--dispersion",
             "NAME",
-            "With nb, what has a dispersion of its own: theme (the default), epoch or gene.",
+            "What has a dispersion of its own: theme, epoch or gene. Implies --emission nb.",
         ),
     ] = None,
     amplitude: Annotated[
@@ -177,20 +182,26 @@ def fit(
         _option(
             "--amplitude",
             "NAME",
-            "With nb, what has an amplitude of its own: theme (the default), or gene for themes "
-            "that are shapes alone.",
+            "What has an amplitude of its own: theme, or gene for themes that are shapes alone. "
+            "Implies --emission nb.",
         ),
     ] = None,
     method: Annotated[
-        str, _option("--method", "NAME", "svi, cavi (the fastest) or exact.")
-    ] = "svi",
+        str | None,
+        _option(
+            "--method",
+            "NAME",
+            "svi, cavi (the fastest) or exact, alone. By default SVI trains the model and exact "
+            "inference finishes it.",
+        ),
+    ] = None,
     seed: Seed = 0,
     n_starts: Annotated[
         int | None, _option("--n-starts", "N", "Short starts, of which the best is finished.")
     ] = None,
     max_iter: Annotated[int | None, _option("--max-iter", "N", "The most iterations.")] = None,
     batch_size: Annotated[
-        int | None, _option("--batch-size", "N", "With svi, the genes in a minibatch.")
+        int | None, _option("--batch-size", "N", "The genes in a minibatch of SVI.")
     ] = None,
     no_compare: Annotated[
         bool, Option("--no-compare", help="Don't check an SVI fit against CAVI.")

@@ -4,6 +4,9 @@ import json
 import os
 import subprocess
 import sys
+import warnings
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import anndata
@@ -13,7 +16,7 @@ import pytest
 
 import pyro_contagion as pc
 from pyro_contagion import cli
-from pyro_contagion.analysis import selection
+from pyro_contagion.analysis import selection, stability
 from pyro_contagion.commands import pipeline
 from pyro_contagion.output.folder import MANIFEST, RESULTS, STAGE
 
@@ -111,6 +114,7 @@ def test_demo(run):
     assert sorted(os.listdir("demo")) == sorted([*RESULTS, MANIFEST])
     fit, verdicts = pc.load("demo/fit.nc"), manifest("demo")["verdicts"]
     assert (fit.method, len(fit.labels), len(fit.profiles)) == ("svi", 1467, 10)
+    assert type(fit.model) is pc.DiNB
     assert verdicts["converged"]
     assert verdicts["agrees_with_cavi"]
     assert verdicts["predictive_check_passed"]
@@ -124,7 +128,8 @@ def fit_yeast(run, shared):
 
 
 def test_yeast(fit_yeast, shared):
-    ended = fit_yeast("--out out --gene-sets", shared / "data/pombe_goslim_bp.gmt")
+    flags = "--out out --emission nb --method svi --gene-sets"
+    ended = fit_yeast(flags, shared / "data/pombe_goslim_bp.gmt")
     assert ended.status == 0
     assert "Warning" not in ended.err
     assert "--method exact" in ended.out
@@ -138,7 +143,7 @@ def test_yeast(fit_yeast, shared):
 
 
 def test_yeast_collapses_under_poisson(fit_yeast, brief_report):
-    ended = fit_yeast("--out out --emission poisson --no-compare --quiet")
+    ended = fit_yeast("--out out --emission poisson --method svi --no-compare --quiet")
     assert ended[:2] == (0, "")
     assert ended.err.count("Warning: Memberships collapsed") == 1
     assert "--emission nb" in ended.err
@@ -161,7 +166,7 @@ def test_gene_effects_reach_the_table_of_labels(run, brief_report):
 
 
 def test_flags_reach_the_library_and_tables_match_the_fit(run, brief_report):
-    flags = "--themes 2 --flavor conditional --dispersion epoch --seed 3 --max-iter 2"
+    flags = "--themes 2 --flavor conditional --dispersion epoch --seed 3 --max-iter 2 --method svi"
     more = "--batch-size 30 --epoch strain --epoch time --min-count 150 --size-factors none"
     ended = run(f"{FIT} {flags} {more}")
     data = pc.read_counts("counts.tsv", "samples.tsv", ["strain", "time"], size_factors=None)
@@ -178,6 +183,28 @@ def test_flags_reach_the_library_and_tables_match_the_fit(run, brief_report):
     assert f"Warning: {fit.warnings[0]}" in ended.err.splitlines()
     reference = brief_report["comparison"].reference  # the same start, but not cut short
     assert (reference.method, reference.seed, reference.settings) == ("cavi", 3, {"n_starts": 1})
+
+
+def test_by_default_svi_trains_dibnb_and_exact_inference_finishes_it(run, monkeypatch):
+    refits, fit_model = [], stability.fit_model
+
+    def recorded(model, data, method, seed, start, **options):
+        refits.append((method, start and start.method, options.get("batch_size")))
+        return fit_model(model, data, method, seed, start=start, **options)
+
+    monkeypatch.setattr(stability, "fit_model", recorded)
+    monkeypatch.setattr(pc, "stability", partial(pc.stability, n_resamples=1, n_seeds=1))
+    ended = run(f"{FIT} --themes 2 --batch-size 30 --max-iter 5 --stability --jobs 1")
+    assert ended.status == 0
+    model, data = pc.DiBNB(2), pc.read_counts("counts.tsv", "samples.tsv").filter(20)
+    with warnings.catch_warnings(action="ignore", category=pc.FitWarning):
+        trained = pc.fit(model, data, n_starts=1, max_iter=5, batch_size=30)
+        fit = pc.fit(model, data, "exact", start=trained, max_iter=5)
+        reference = pc.fit(model, data, "cavi", n_starts=1)
+    assert np.allclose(table("memberships"), fit.memberships, 1e-9, 0)
+    assert pc.compare(trained, reference).verdict in ended.out
+    assert refits == [("svi", None, 30), ("exact", "svi", None)] * 2
+    assert "SVI, then exact EM" in Path("out/report.html").read_text("utf-8")
 
 
 def test_a_range_of_themes_resumes(run, brief_report, monkeypatch):
@@ -304,6 +331,7 @@ def test_describe(run):
         ("--themes 2-61", "more themes"),
         ("--themes 2 --flavor normalised", "Did you mean 'normalized'?"),
         ("--themes 2 --emission poisson --dispersion gene", "--dispersion needs"),
+        ("--themes 2 --emission bnb --dispersion gene", "--dispersion needs"),
         ("--themes 2 --flavor basic --amplitude gene", "--amplitude needs"),
         ("--themes 2 --method cavi --batch-size 9", "--batch-size needs"),
         ("--themes 2 --max-iter 0", "--max-iter must"),
@@ -370,12 +398,12 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("method", ["svi", "cavi", "exact"])
+@pytest.mark.parametrize("method", ["--method svi", "--method cavi", "--method exact", ""])
 @pytest.mark.parametrize("edge", EDGES)
 def test_edge_cases_account_for_every_gene(edge, method, run, brief_report):
     counts, flags = EDGES[edge]
     counts.to_csv("counts.tsv", sep="\t")
-    ended = run(f"{FIT} {flags} --method {method} --max-iter 10")
+    ended = run(f"{FIT} {flags} {method} --max-iter 10")
     assert ended.status == 0, ended.err
     memberships = table("memberships")
     assert sorted([*memberships.index, *table("dropped_genes").index]) == sorted(counts.index)

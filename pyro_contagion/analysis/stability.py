@@ -89,6 +89,7 @@ class _Refit(NamedTuple):
 def stability(
     fit: Fit,
     *,
+    start: Fit | None = None,
     n_resamples: int = 7,
     n_seeds: int = 3,
     seed: int = 0,
@@ -101,6 +102,7 @@ def stability(
     """Fit again, with the fit's method and settings and from fresh starts, and compare.
 
     Args:
+        start: the fit that this one began at, if it was given one. Each refit then repeats both.
         n_resamples: refits to genes drawn with replacement. Each then labels all the genes.
         n_seeds: refits to the same genes with other seeds. With neither kind, the result holds
             just the near duplicates, the characteristic genes and the switches.
@@ -112,6 +114,9 @@ def stability(
         scheduler: the address of a Dask scheduler, in place of `n_jobs`.
         progress: show a progress bar.
     """
+    check_start(fit, start)
+    stages = [fit] if start is None else [start, fit]
+    guides = [stage.settings.get("guide") for stage in stages]
     check_integer("n_resamples", n_resamples, 0)
     check_integer("n_seeds", n_seeds, 0)
     check_integer("n_characteristic", n_characteristic)
@@ -120,7 +125,7 @@ def stability(
         raise InputError(f"min_probability must be over 0.5 and up to 1, not {min_probability!r}.")
     rng = np.random.default_rng(check_integer("seed", seed, 0))
     changes = switches(fit, min_probability)
-    if n_resamples and (callable(fit.settings.get("guide")) or knows_rows(fit.model)):
+    if n_resamples and (any(map(callable, guides)) or any(knows_rows(s.model) for s in stages)):
         raise InputError(
             "This fit's prior or guide may refer to genes by their position, so its genes can't "
             "be resampled. Pass n_resamples=0 to try other seeds alone."
@@ -130,9 +135,9 @@ def stability(
 
     kinds = ["resampled"] * n_resamples + ["seed"] * n_seeds
     seeds = (fit.seed + 1 + rng.choice(2**20, len(kinds), replace=False)).tolist()
-    if not travels(fit.settings.get("guide")):
+    if not all(map(travels, guides)):
         n_jobs, scheduler = 1, None
-    work = partial(_refit, fit.model, fit.data, fit.method, dict(fit.settings))
+    work = partial(_refit, [(s.model, s.method, dict(s.settings)) for s in stages], fit.data)
     results = run_tasks(work, zip(kinds, seeds, strict=True), n_jobs=n_jobs, scheduler=scheduler)
     others = list(tqdm(results, "Refits", len(kinds), disable=not progress))
 
@@ -155,6 +160,16 @@ def stability(
     typical = characteristic_genes(fit, n_characteristic)
     verdict, notes = _verdict(table, refits), _notes(table, refits)
     return Stability(verdict, notes, table, genes, jaccard, refits, typical, changes)
+
+
+def check_start(fit: Fit, start: Any) -> None:
+    """Refuse a `start` at which the fit can't have begun."""
+    if start is None:
+        return
+    if not isinstance(start, Fit):
+        raise InputError(f"start must be a Fit, not {type(start).__name__}.")
+    if start.profiles.shape != fit.profiles.shape or not start.data.equals(fit.data):
+        raise InputError("start must be a fit of the same counts, with as many themes.")
 
 
 def nearest_themes(profiles: pd.DataFrame) -> pd.DataFrame:
@@ -188,7 +203,7 @@ def duplicate_notes(nearest: pd.DataFrame) -> list[str]:
 
 
 def _refit(
-    model: MixedMembership, data: Counts, method: str, settings: Any, task: tuple[str, int]
+    stages: list[tuple[MixedMembership, str, Any]], data: Counts, task: tuple[str, int]
 ) -> _Refit:
     (kind, seed), sample = task, data
     if kind == "resampled":
@@ -197,7 +212,9 @@ def _refit(
         sample = data.take(np.random.default_rng(seed).choice(rows, len(rows)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the result's notes count them
-        again = fit_model(model, sample, method, seed, **refit_settings(settings))
+        again: Any = None
+        for model, method, settings in stages:
+            again = fit_model(model, sample, method, seed, start=again, **refit_settings(settings))
         labels = label_genes(again.memberships if sample is data else transform(again, data))
     return _Refit(again.memberships[:0], again.profiles, labels, again.elbo, again.converged)
 

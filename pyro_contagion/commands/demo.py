@@ -13,7 +13,7 @@ N_GENES, N_EPOCHS, N_THEMES = 1467, 10, 5
 
 
 def run_demo(out: Path, seed: int, force: bool, console: Console) -> None:
-    plan = Plan(str(N_THEMES), seed=seed)
+    plan = Plan(str(N_THEMES), emission="nb", method="svi", seed=seed)
     with results_folder(out.expanduser(), RESULTS, force) as folder:
         console.say(
             f"These counts are simulated: a SAGE-like table of {N_GENES:,} genes at {N_EPOCHS} "

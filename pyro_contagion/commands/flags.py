@@ -46,11 +46,11 @@ class Plan:
     """What to fit and what to do with the fit. None leaves a setting at the library's default."""
 
     themes: str
-    emission: str = "nb"
+    emission: str | None = None
     flavor: str = "normalized"
     dispersion: str | None = None
     amplitude: str | None = None
-    method: str = "svi"
+    method: str | None = None
     seed: int = 0
     n_starts: int | None = None
     max_iter: int | None = None
@@ -64,26 +64,36 @@ class Plan:
 
     def __post_init__(self) -> None:
         _read_themes(self.themes)
-        check_choice("--emission", self.emission, ("nb", "poisson"))
+        check_choice("--emission", self.chosen_emission, ("bnb", "nb", "poisson"))
         check_choice("--flavor", self.flavor, ("basic", "normalized", "conditional", "smoothed"))
-        check_choice("--method", self.method, ("svi", "cavi", "exact"))
+        check_choice("--method", self.methods[0], ("svi", "cavi", "exact"))
         check_integer("--seed", self.seed, 0)
         for name, value in self.given("n_starts", "max_iter", "batch_size").items():
             check_integer(f"--{name.replace('_', '-')}", value)
         if self.dispersion is not None:
             check_choice("--dispersion", self.dispersion, ("theme", "epoch", "gene"))
-            if self.emission != "nb":
-                raise InputError("--dispersion needs --emission nb; a Poisson has none.")
+            if self.chosen_emission != "nb":
+                raise InputError(f"--dispersion needs --emission nb, not {self.emission}.")
         if self.amplitude is not None:
             check_choice("--amplitude", self.amplitude, ("theme", "gene"))
-            if self.emission != "nb" or self.flavor != "normalized":
+            if self.chosen_emission != "nb" or self.flavor != "normalized":
                 raise InputError("--amplitude needs --emission nb and --flavor normalized.")
-        if self.batch_size is not None and self.method != "svi":
+        if self.batch_size is not None and self.methods[0] != "svi":
             raise InputError(f"--batch-size needs --method svi, not {self.method}.")
         if self.jobs is not None and self.jobs < 1 and self.jobs != -1:
             raise InputError(f"--jobs must be at least 1, or -1 for all cores, not {self.jobs}.")
         if self.jobs is not None and self.scheduler is not None:
             raise InputError("--jobs and --scheduler are both given. Keep one.")
+
+    @property
+    def chosen_emission(self) -> str:
+        implied = "nb" if self.given("dispersion", "amplitude") else "bnb"
+        return implied if self.emission is None else self.emission
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods to run, each from the fit before it."""
+        return ("svi", "exact") if self.method is None else (self.method,)
 
     @property
     def candidates(self) -> range:

@@ -56,14 +56,13 @@ class Pipeline:
     ) -> None:
         self.data, self.plan, self.folder = data, plan, folder
         self.console, self.title, self.progress = console, title, console.shows_progress
-        self.options = plan.given("n_starts", "max_iter", "batch_size")
         self.found: dict[str, Any] = {}
         self.failed: list[str] = []
 
     def run(self) -> Fit:
         folder = self.folder
         self._check()
-        fit = self._fit(self._model(self._choose_themes()), self.plan.method, self.options)
+        fit = self._train(self._model(self._choose_themes()))
         try:
             save(fit, folder.new("fit.nc"))
             for name, table in fit_tables(fit).items():
@@ -85,9 +84,17 @@ class Pipeline:
         return fit
 
     def _model(self, n_themes: int) -> MixedMembership:
-        if self.plan.emission == "poisson":
-            return pc.DiP(n_themes, self.plan.flavor)
-        return pc.DiNB(n_themes, self.plan.flavor, **self.plan.given("dispersion", "amplitude"))
+        plan = self.plan
+        named = {"bnb": pc.DiBNB, "nb": pc.DiNB, "poisson": pc.DiP}[plan.chosen_emission]
+        return named(n_themes, plan.flavor, **plan.given("dispersion", "amplitude"))
+
+    def _train(self, model: MixedMembership) -> Fit:
+        first, *later = self.plan.methods
+        fit = self._fit(model, first, self.plan.given("n_starts", "max_iter", "batch_size"))
+        for method in later:
+            self.found["start"] = fit
+            fit = self._fit(model, method, {"start": fit, **self.plan.given("max_iter")})
+        return fit
 
     def _fit(self, model: MixedMembership, method: str, options: dict[str, Any]) -> Fit:
         with _no_fit_warnings():  # they follow the summary, where they are seen
@@ -137,19 +144,21 @@ class Pipeline:
 
     def _examine(self, fit: Fit) -> None:
         plan, found = self.plan, self.found
-        if plan.method == "svi" and not plan.no_compare:
+        start = found.get("start")
+        trained = start or fit
+        if trained.method == "svi" and not plan.no_compare:
             # The same starts, but not the same limit on iterations: a reference must be finished.
             starts = plan.given("n_starts")
-            self._step("comparison", lambda: pc.compare(fit, self._fit(fit.model, "cavi", starts)))
+            self._step(
+                "comparison", lambda: pc.compare(trained, self._fit(fit.model, "cavi", starts))
+            )
         self._step("predictive", lambda: pc.check_predictive(fit, seed=plan.seed))
         if (gene_sets := plan.gene_sets) is not None:
             with _no_fit_warnings():  # `_check` has given them
                 self._step("enrichment", lambda: pc.enrich(fit, gene_sets))
         if plan.stability:
-            self._step(
-                "stability",
-                lambda: pc.stability(fit, seed=plan.seed, progress=self.progress, **plan.workers),
-            )
+            how = {"seed": plan.seed, "progress": self.progress, **plan.workers}
+            self._step("stability", lambda: pc.stability(fit, start=start, **how))
         tables = {name: found[name].table for name in _TABLES if name in found}
         for name, table in tables.items():
             write_table(table, self.folder.new(f"{name}.tsv"))

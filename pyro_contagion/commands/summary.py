@@ -56,4 +56,4 @@ def _overconfidence(fit: Fit) -> str | None:
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
     if fit.method == "exact" or fit.model.n_themes == 1 or top < _CERTAIN:
         return None
-    return "SVI and CAVI give overconfident memberships; --method exact gives soft ones."
+    return "SVI and CAVI give overconfident memberships; --method exact, or no --method, cures it."

@@ -14,7 +14,7 @@ import pandas as pd
 from ..analysis.enrichment import Enrichment
 from ..analysis.exemplars import switches
 from ..analysis.selection import Selection
-from ..analysis.stability import Stability
+from ..analysis.stability import Stability, check_start
 from ..checks.comparison import Comparison
 from ..checks.predictive import PredictiveCheck
 from ..data.wording import plural
@@ -39,6 +39,7 @@ def report(
     fit: Fit,
     path: str | os.PathLike[str],
     *,
+    start: Fit | None = None,
     comparison: Comparison | None = None,
     predictive: PredictiveCheck | None = None,
     selection: Selection | None = None,
@@ -52,6 +53,7 @@ def report(
     not run.
 
     Args:
+        start: the fit that this one began at, if it was given one. `comparison` may be of that.
         comparison, predictive, selection, enrichment, stability: the results of `compare`,
             `check_predictive`, `select_themes`, `enrich` and `stability` for this fit.
         title: the page's heading.
@@ -66,17 +68,18 @@ def report(
         "enrichment": enrichment,
         "stability": stability,
     }
-    _check(fit, found)
+    _check(fit, start, found)
     with atomic(path) as temporary:
-        page = _render(fit, found, "Temporal themes" if title is None else str(title))
+        page = _render(fit, start, found, "Temporal themes" if title is None else str(title))
         temporary.write_text(page, "utf-8", "replace")
     return as_path(path)
 
 
-def _check(fit: Any, found: dict[str, Any]) -> None:
+def _check(fit: Any, start: Any, found: dict[str, Any]) -> None:
     """Refuse results of the wrong kind, and those that plainly belong to another fit."""
     if not isinstance(fit, Fit):
         raise InputError(f"Expected the Fit that `fit` returns, not {type(fit).__name__}.")
+    check_start(fit, start)
     for name, result in found.items():
         if result is None:
             continue
@@ -85,7 +88,8 @@ def _check(fit: Any, found: dict[str, Any]) -> None:
             raise InputError(
                 f"{name} must be the result of `{maker}`, not {type(result).__name__}."
             )
-        if not _belongs(result, fit):
+        of_start = name == "comparison" and start is not None and _belongs(result, start)
+        if not (of_start or _belongs(result, fit)):
             raise InputError(f"{name} is of another fit. Run `{maker}` on this one.")
 
 
@@ -103,7 +107,7 @@ def _belongs(result: Any, fit: Fit) -> bool:
     return True
 
 
-def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
+def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> str:
     stability, levels, data = found["stability"], Levels(fit), fit.data
     try:
         changes = switches(fit) if stability is None else stability.switches
@@ -130,10 +134,11 @@ def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
         found,
         title=title,
         fit=fit,
+        start=start,
         data=data,
         verdicts=[
-            verdicts.converged(fit),
-            verdicts.agrees(fit, found["comparison"]),
+            verdicts.converged(fit, start),
+            verdicts.agrees(start or fit, found["comparison"]),
             verdicts.fits_counts(found["predictive"]),
             verdicts.why_k(fit, found["selection"]),
             verdicts.comes_back(stability),
@@ -145,7 +150,7 @@ def _render(fit: Fit, found: dict[str, Any], title: str) -> str:
         conditions=list(levels.clock.lines),
         genes=content.gene_table(fit, levels, changes, stability),
         libraries=pd.DataFrame({"epoch": data.epochs, "size factor": data.size_factors}),
-        settings=content.settings(fit),
+        settings=content.settings(fit, start),
         versions=package_versions(),
         sheet=sheet,
         script=script,

@@ -119,12 +119,16 @@ def _packed(values: np.ndarray) -> str:
     return base64.b64encode(steps.astype("<i2").tobytes()).decode()
 
 
-def settings(fit: Fit) -> dict[str, str]:
+def settings(fit: Fit, start: Fit | None) -> dict[str, str]:
     """Everything that shaped the fit, with the defaults spelt out."""
     model, defaults = fit.model, Options()
-    names = ["n_starts", "max_iter", "tol", *(["guide"] if fit.method == "svi" else [])]
-    options = {name: getattr(defaults, name) for name in names} | dict(fit.settings)
-    found = {"model": repr(model), "method": METHODS[fit.method], "seed": str(fit.seed)}
+    stages = [fit] if start is None else [start, fit]
+    methods = [METHODS[stage.method] for stage in stages]
+    names = ["n_starts", "max_iter", "tol", *(["guide"] if "SVI" in methods else [])]
+    options = {name: getattr(defaults, name) for name in names}
+    for stage in stages:
+        options |= stage.settings
+    found = {"model": repr(model), "method": ", then ".join(methods), "seed": str(fit.seed)}
     for name, value in options.items():
         found[name] = str(value) if isinstance(value, str | int | float) else name_of(value)
     score = "log-likelihood" if fit.method == "exact" else "bound"

@@ -31,8 +31,12 @@ class Verdict(NamedTuple):
     advice: str = ""
 
 
-def converged(fit: Fit) -> Verdict:
-    ran = f"{METHODS[fit.method]} ran for {plural(len(fit.history), 'iteration')}"
+def converged(fit: Fit, start: Fit | None = None) -> Verdict:
+    ran = ", and then ".join(
+        f"{METHODS[stage.method]} ran for {plural(len(stage.history), 'iteration')}"
+        for stage in (start, fit)
+        if stage is not None
+    )
     if fit.converged:
         found = "good", "Yes", f"{ran[0].upper()}{ran[1:]}, until its objective stopped moving."
     else:
