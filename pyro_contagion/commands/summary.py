@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..analysis.likeness import likeness_notes
+from ..analysis.placement import place_genes, placement_note
 from ..inference.result import Fit
 
 # Above this mean top membership, a mean-field fit is claiming near certainty.
@@ -32,6 +33,7 @@ def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
         lines.append(comparison.verdict)
     if predictive := found.get("predictive"):
         lines += [predictive.verdict, *([f"  {predictive.advice}"] if predictive.advice else [])]
+    lines.append(placement_note(place_genes(fit)))
     if enrichment := found.get("enrichment"):
         enriched = enrichment.top()["theme"].nunique()
         lines.append(

@@ -13,10 +13,12 @@ import pandas as pd
 
 from ..analysis.enrichment import Enrichment
 from ..analysis.exemplars import switches
+from ..analysis.placement import place_genes, placement_note
 from ..analysis.selection import Selection
 from ..analysis.stability import Stability, check_start
 from ..checks.comparison import Comparison
 from ..checks.predictive import PredictiveCheck
+from ..data.libraries import examine_libraries
 from ..data.wording import plural
 from ..errors import InputError
 from ..inference.result import Fit
@@ -115,9 +117,10 @@ def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> s
         changes, lacking = None, [f"Switches of theme are left out. {error}"]
     else:
         lacking = []
+    libraries = examine_libraries(data)
     with figures.house_style():
         cards = content.theme_cards(fit, levels, changes, found["enrichment"], stability)
-        drawn = figures.overview_figures(fit, found)
+        drawn = figures.overview_figures(fit, found) | figures.library_figures(data, libraries)
 
     loader = jinja2.PackageLoader(__package__)
     pages = jinja2.Environment(
@@ -143,13 +146,19 @@ def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> s
             verdicts.why_k(fit, found["selection"]),
             verdicts.comes_back(stability),
         ],
-        cautions=verdicts.cautions(fit, changes, stability, found["selection"]) + lacking,
+        cautions=[
+            *libraries.warnings,
+            *verdicts.cautions(fit, changes, stability, found["selection"]),
+            *lacking,
+        ],
+        placement=placement_note(place_genes(fit)),
+        pairs=content.common_pairs(fit),
         cards=cards,
         figures=drawn,
         relative=levels.relative,
         conditions=list(levels.clock.lines),
         genes=content.gene_table(fit, levels, changes, stability),
-        libraries=pd.DataFrame({"epoch": data.epochs, "size factor": data.size_factors}),
+        libraries=libraries,
         settings=content.settings(fit, start),
         versions=package_versions(),
         sheet=sheet,

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from ..analysis.placement import place_genes
+from ..inference.result import Fit
 from .files import atomic
-
-if TYPE_CHECKING:
-    from ..inference.result import Fit
 
 # Leading apostrophes count too, so that taking one off always gives the original back.
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
@@ -25,6 +24,8 @@ def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     for effect in (fit.gene_dispersion, fit.gene_amplitude):
         if effect is not None:
             labels[effect.name] = effect.where(fit.labels.notna()).to_numpy()
+    for name, column in place_genes(fit).items():
+        labels[name] = column.array
     if fit.data.gene_names is not None:  # last, so that the other columns keep their places
         labels["gene_name"] = fit.data.gene_names.to_numpy()
     return {

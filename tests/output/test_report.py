@@ -1,3 +1,4 @@
+import base64
 import dataclasses
 import html
 import json
@@ -100,6 +101,19 @@ def test_a_loaded_fit_without_its_own_code_is_reported_without_switches(data, wr
 
     pc.save(pc.fit(Own(2), data, "cavi", n_starts=1), tmp_path / "fit.nc")
     assert "Switches of theme are left out" in write(pc.load(tmp_path / "fit.nc"))
+
+
+def test_a_failed_library_is_named_in_the_cautions_and_the_figures(data, write):
+    table = data.table.assign(t2_r1=data.table["t2_r1"] // 60)
+    sheet = pd.DataFrame({"run": ["a", "b"] * 5, "id": list("klmnopqrst")}, table.columns)
+    failed = pc.Counts(table, data.epochs, samples=sheet)
+    page = html.unescape(write(pc.fit(pc.DiNB(2), failed, "cavi", n_starts=1)))
+    assert "<li>Library 't2_r1' seems to have failed" in page
+    assert f"<td>{table['t4_r2'].sum():,.0f}</td>" in page
+    images = re.findall(r'base64,([^"]*)" alt="(?:Each library|The libraries)', page)
+    measures, components = (base64.b64decode(image).decode() for image in images)
+    assert ">t2_r1<" in measures
+    assert re.findall(r">By (\w+)<", components) == ["run"]
 
 
 def test_an_empty_theme_gets_a_card(fit, write):

@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
@@ -70,7 +71,7 @@ def test_the_page_loads_only_itself_and_every_figure_decodes(page, path):
     page.reload()
     assert {url for url in urls if not url.startswith("data:")} == {path.as_uri()}
     widths = page.evaluate("[...document.images].map((image) => image.naturalWidth)")
-    assert len(widths) == 8
+    assert len(widths) == 10
     assert min(widths) > 200
 
 
@@ -133,6 +134,17 @@ def test_sorting_and_the_filter_for_switches(page, fit):
     start, end, *epochs = (cell.split("_") for cell in switches.loc[gene].iloc[:4])
     before, after = (f"time {time} ({arm})" for arm, time in epochs)
     assert column(page, 9)[0] == f"{start[1]} {before} → {end[1]} {after}"
+
+
+def test_the_filter_for_placement(page, fit):
+    page.select_option("#placement-filter", "between")
+    ranked = np.sort(fit.memberships.to_numpy(), axis=1)
+    between = (ranked[:, -2] >= 0.2) & (ranked[:, -2:].sum(axis=1) >= 0.8)
+    assert texts(page, "#found")[0].endswith(f" of {between.sum()}")
+    gene = fit.labels.index[between][-1]
+    page.fill("#search", gene)
+    first, second = (name[-1] for name in fit.memberships.loc[gene].nlargest(2).index)
+    assert column(page, 10)[0].startswith(f"between {first} and {second}")
 
 
 def test_the_page_fits_a_phone(page):

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ...analysis.enrichment import Enrichment
-from ...analysis.exemplars import characteristic_genes, pooled, typicality
+from ...analysis.exemplars import characteristic_genes, expected_rates, pooled, typicality
 from ...analysis.likeness import look_alikes, tiny_themes
+from ...analysis.placement import PLACEMENTS, place_genes, shared_pairs
 from ...analysis.stability import Stability, nearest_themes
 from ...inference.options import Options
 from ...inference.result import Fit
@@ -39,10 +40,13 @@ def theme_cards(
     names, tiny = gene_labels(fit)[~fit.labels.index.duplicated()], tiny_themes(fit)
     twins = {one: other for pair in look_alikes(fit) for one, other in (pair, pair[::-1])}
     twins |= nearest["nearest"][nearest["duplicate"]].to_dict()
+    placed, (counts, depth) = place_genes(fit), pooled(fit.data)
     cards = []
     for k, (name, color) in enumerate(colors(fit).items()):
         profile, own = levels.profiles[:, k], levels.labels == k
-        misses = np.abs(np.log(levels.genes[own] / profile))
+        expected = depth[own] * expected_rates(fit, k, np.flatnonzero(own))
+        misses = np.abs(np.log(np.maximum(counts[own], 0.5) / np.maximum(expected, 0.5)))
+        moves = placed["changes"][own]
         cards.append(
             {
                 "position": k,
@@ -51,6 +55,8 @@ def theme_cards(
                 "ink": ink_on(color),
                 "genes": int(own.sum()),
                 "membership": summary["membership"][name],
+                "confident": int((placed["placement"][own] == "confident").sum()),
+                "steady": int((~moves).sum()) if moves.count() else None,
                 "scatter": np.exp(np.nanmedian(misses)) if own.any() else None,
                 "switching": None if changes is None else int((own & switching).sum()),
                 "shape": describe(profile, levels.clock),
@@ -65,16 +71,19 @@ def theme_cards(
     return cards
 
 
+def common_pairs(fit: Fit) -> list[tuple[str, str, int]]:
+    """The few pairs of themes that most genes lie between, with the number of those genes."""
+    numbers, pairs = list(map(number, fit.profiles.columns)), shared_pairs(fit, place_genes(fit))
+    return [(numbers[a], numbers[b], size) for a, b, size in pairs.head(5).reset_index().to_numpy()]
+
+
 def gene_table(
     fit: Fit, levels: Levels, changes: pd.DataFrame | None, stability: Stability | None
 ) -> dict[str, Any]:
     """The columns that the page's script shows. Shares are in hundredths, and -1 is missing."""
-    genes, themes, theta = fit.labels.index, fit.profiles.columns, fit.memberships.to_numpy()
+    genes, themes, placed = fit.labels.index, fit.profiles.columns, place_genes(fit)
     typical, palette = typicality(fit), colors(fit)
-    second = np.argsort(-theta, axis=1, kind="stable")[:, min(1, len(themes) - 1)]
-    share = np.where(
-        (levels.labels >= 0) & (len(themes) > 1), theta[np.arange(len(genes)), second], np.nan
-    )
+    moves = placed["changes"].astype("Int8")
     rates = pd.DataFrame(np.divide(*pooled(fit.data))).mean(axis=1).fillna(-1)
     steps: dict[int, list[list[int]]] = {}
     if changes is not None:
@@ -91,8 +100,11 @@ def gene_table(
         "theme": levels.labels.tolist(),
         "membership": _hundredths(typical["membership"]),
         "closeness": _hundredths(typical["closeness"]),
-        "second": second.tolist(),
-        "share": _hundredths(share),
+        "second": themes.get_indexer(placed["second_label"].to_numpy()).tolist(),
+        "share": _hundredths(placed["second_membership"]),
+        "placements": PLACEMENTS,
+        "placement": pd.Index(PLACEMENTS).get_indexer(placed["placement"].to_numpy()).tolist(),
+        "changes": moves.fillna(-1).tolist() if moves.count() else None,
         "agreement": _hundredths(stability.genes["agreement"]) if stability and tested else None,
         "count": [round(rate) if rate >= 10 else round(rate, 1) for rate in rates],
         "switches": steps,

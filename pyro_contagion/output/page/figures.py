@@ -10,11 +10,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...data.counts import Counts
+from ...data.libraries import Libraries
 from ...inference.result import Fit
 from .. import plot
 from ..plot.curves import draw_theme
+from ..plot.libraries import MEASURES, colorings, draw_components, draw_measure
 from ..plot.scale import Levels
 from ..plot.style import INK, one_axes, short
 
@@ -71,6 +75,37 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
         plot.predictive(check, axes=[figure.add_subplot(n_rows, 3, i + 1) for i in range(n_panels)])
         figures["predictive"] = _encoded(figure)
     return figures
+
+
+def library_figures(data: Counts, found: Libraries) -> dict[str, str]:
+    """The libraries' measures and, if there are two components, their PCA."""
+    epochs, names = data.timeline.index, [name for name in MEASURES if found.table[name].count()]
+    below = 0.3 + 0.07 * max(len(short(epoch, 14)) for epoch in epochs)
+    figure, panels = _grid(len(names), (0.6, 3.1, 0.13), (below, 1.7, 0.3))
+    for ax, name in zip(panels, names, strict=True):
+        draw_measure(ax, found, epochs, name)
+    figures = {"libraries": _encoded(figure)}
+    if len(found.explained) >= 2:
+        columns = colorings(data)
+        figure, panels = _grid(len(columns), (0.3, 2.5, 1.03), (0.35, 2.2, 0.3))
+        for ax, (name, column) in zip(panels, columns.items(), strict=True):
+            draw_components(ax, found, name, column)
+        figures["components"] = _encoded(figure)
+    return figures
+
+
+def _grid(
+    n_panels: int, across: tuple[float, float, float], up: tuple[float, float, float]
+) -> tuple[Figure, list[Axes]]:
+    """Rows of three panels. Each way, the inches before a panel, in it and after it."""
+    n_columns, n_rows = min(n_panels, 3), -(-n_panels // 3)
+    width, height = n_columns * sum(across), n_rows * sum(up)
+    figure, panels = Figure((width, height)), []
+    for row, column in (divmod(i, 3) for i in range(n_panels)):
+        left, bottom = column * sum(across) + across[0], (n_rows - 1 - row) * sum(up) + up[0]
+        ax = figure.add_axes((left / width, bottom / height, across[1] / width, up[1] / height))
+        panels.append(one_axes(ax, (0, 0)))
+    return figure, panels
 
 
 def _one(draw: Callable[..., Any], subject: Any, size: tuple[float, float]) -> str:

@@ -72,6 +72,16 @@ function switches(n) {
   return [...steps, more];
 }
 
+function placement(n) {
+  const kind = data.placements[data.placement[n]] ?? "";
+  const parts = kind === "between" ? ["between ", chip(data.theme[n]), " and ", chip(data.second[n])] : [kind];
+  return data.changes?.[n] === 0 ? [...parts, " ", make("small", "quiet", "no clear change")] : parts;
+}
+
+function isPlaced(n, wanted) {
+  return ["", data.placements[data.placement[n]], ["steady", "changing"][data.changes?.[n]]].includes(wanted);
+}
+
 function row(n) {
   const share = (values) => (values[n] < 0 ? "" : (values[n] / 100).toFixed(2));
   const labelled = data.theme[n] >= 0, name = make("td", "", names[n]);
@@ -88,6 +98,7 @@ function row(n) {
     make("td", "number", data.count[n] < 0 ? "" : data.count[n].toLocaleString("en")),
     make("td", "", ...(data.share[n] >= 5 ? [chip(data.second[n]), ` ${share(data.share)}`] : [])),
     make("td", "", ...switches(n)),
+    make("td", "", ...placement(n)),
   );
 }
 
@@ -104,8 +115,9 @@ function show() {
 function filter() {
   const query = byId("search").value.trim().toLowerCase(), theme = byId("theme-filter").value;
   const words = new Set([query, ...query.split(/[\s,;]+/)]), switching = byId("switching").checked;
+  const placed = byId("placement-filter").value;
   const allowed = order.filter((n) =>
-    (theme === "" || data.theme[n] === Number(theme)) && (!switching || n in data.switches));
+    (theme === "" || data.theme[n] === Number(theme)) && isPlaced(n, placed) && (!switching || n in data.switches));
   const named = (n) => folded[n].some((text) => words.has(text));
   const partly = (n) => !named(n) && folded[n].some((text) => text.includes(query));
   matches = [...allowed.filter(named), ...allowed.filter(partly)];
@@ -130,12 +142,13 @@ function sort(button) {
 function jump(query, theme) {
   byId("search").value = query;
   byId("theme-filter").value = theme;
+  byId("placement-filter").value = "";
   byId("switching").checked = false;
   filter();
   byId("genes").scrollIntoView();
 }
 
-for (const id of ["search", "theme-filter", "switching"]) byId(id).addEventListener("input", filter);
+for (const id of ["search", "theme-filter", "placement-filter", "switching"]) byId(id).addEventListener("input", filter);
 document.addEventListener("click", ({ target }) => {
   if (target.dataset.sort) sort(target);
   else if (target.dataset.gene) jump(target.dataset.gene, "");
