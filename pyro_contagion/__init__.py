@@ -7,6 +7,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import baselines as baselines
+    from .analysis.adjustment import adjusted_depth as adjusted_depth
+    from .analysis.adjustment import covariate_effects as covariate_effects
+    from .analysis.contrasts import contrast as contrast
     from .analysis.enrichment import enrich as enrich
     from .analysis.selection import select_themes as select_themes
     from .analysis.stability import stability as stability
@@ -56,8 +59,11 @@ _HOMES = {
     "MixedMembership": "models.model",
     "Sticky": "models.parts.assignments",
     "Term": "models.parts.terms",
+    "adjusted_depth": "analysis.adjustment",
     "check_predictive": "checks.predictive",
     "compare": "checks.comparison",
+    "contrast": "analysis.contrasts",
+    "covariate_effects": "analysis.adjustment",
     "cross_validate": "checks.validation",
     "describe": "data.moments",
     "enrich": "analysis.enrichment",

@@ -14,18 +14,20 @@ from ..inference.algorithms.given_theta import Chunk
 from ..inference.compiled.amplitude import stretched
 from ..inference.fitted import Fitted
 from ..inference.result import Fit
+from .adjustment import adjusted_panel
 from .courses import courses_of
 
 #: A gene is in a theme at an epoch when φ is at least this.
 CONFIDENT = 0.8
 
 
-def pooled(data: Counts) -> tuple[np.ndarray, np.ndarray]:
+def pooled(source: Any) -> tuple[np.ndarray, np.ndarray]:
     """Counts and size factors summed over each epoch's libraries, as genes x epochs.
 
-    Both are NaN where the epoch is missing.
+    `source` is Counts, or a fit, whose covariates' effects are then part of the size factors.
+    Both results are NaN where the epoch is missing.
     """
-    panel = Panel(data)
+    panel = Panel(source) if isinstance(source, Counts) else adjusted_panel(source)
     depth = panel.pooled_depth().T
     return np.where(depth > 0, panel.y.sum(axis=1).T, np.nan), np.where(depth > 0, depth, np.nan)
 
@@ -46,7 +48,7 @@ def typicality(fit: Any) -> pd.DataFrame:
     error, so a gene with few counts can't come close by luck. Membership alone would not do:
     in a mean-field fit it is 1 for most genes.
     """
-    labels, (counts, depth) = label_positions(fit), pooled(fit.data)
+    labels, (counts, depth) = label_positions(fit), pooled(fit)
     rows, profiles = np.flatnonzero(labels >= 0), fit.profiles.to_numpy()
     counts, depth = counts[rows], depth[rows]
     logs, noise = np.log(counts + 0.5), 1 / (counts + 1)

@@ -2,20 +2,25 @@
 
 Given τ_n, an epoch's summed counts are negative binomial, and the likelihood ratio of free levels
 to the hypothesis is χ². Its tail is averaged over what the splits say of τ_n. For normal data and
-a conjugate prior, that average is exactly the moderated F-test.
+a conjugate prior, that average is exactly the moderated F-test. Covariates' effects may move under
+the hypothesis, as far as their prior and the splits allow.
 """
 
 from __future__ import annotations
 
+import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, softmax, xlogy
 from scipy.stats import false_discovery_control
 
-from ..models import splits
+from ..data.counts import Counts
+from ..data.covariates import in_epoch, regressors
+from ..models import effects, splits
 from ..models.design import Design
 
 _CHUNK = 2048
@@ -24,31 +29,124 @@ _NODES = np.linspace(splits.LOG_TAU[0], splits.LOG_TAU[-1], 9)
 _BETWEEN = CubicSpline(_NODES, np.eye(len(_NODES)))(splits.LOG_TAU)
 
 
-class _Sums(NamedTuple):
-    """Counts and depths summed over replicates, as genes x epochs, and the epochs' factors w_t."""
+class Replicates:
+    """A table's epochs, and how far its replicates stray from them.
 
-    counts: np.ndarray
-    depth: np.ndarray
-    factors: np.ndarray
-
-
-def p_values(design: Design, epochs: np.ndarray, hypothesis: np.ndarray) -> np.ndarray:
-    """For each gene, whether its log levels at `epochs` are a combination of some columns.
-
-    Args:
-        hypothesis: those columns, with a row for each of `epochs`.
-
-    Returns:
-        NaN for a gene with no counts there, or with too few epochs to contradict the hypothesis.
+    Attributes:
+        design: the counts, adjusted for the covariates and weighted by `_evened`.
+        counts, depth: its sums over replicates, as genes x epochs.
     """
-    noise, found = splits.fit_noise(design), []
-    counts, depth = design.panel.y.sum(axis=1)[epochs].T, design.panel.pooled_depth()[epochs].T
-    freedom = _freedom(depth > 0, hypothesis) * counts.any(axis=1)
-    for genes in np.array_split(np.arange(design.n_genes), -(-design.n_genes // _CHUNK)):
-        weights = np.exp(splits.posterior_of_precision(design, noise, genes))
-        ratios = _ratios(_Sums(counts[genes], depth[genes], noise.factors[epochs]), hypothesis)
-        found.append((weights * chdtrc(np.maximum(freedom[genes], 1), ratios)).sum(axis=0))
-    return np.where(freedom > 0, np.minimum(np.concatenate(found), 1.0), np.nan)
+
+    def __init__(self, data: Counts, covariates: tuple[str, ...] = ()) -> None:
+        design, self._epochs = Design(data, scaled=False, reference=1.0), in_epoch(data)
+        self._x, self._prior = np.empty((len(self._epochs), 0)), np.empty((design.n_genes, 0))
+        if covariates:
+            coded = regressors(data, covariates)
+            found = effects.estimate(design, coded, effects.learn_prior(design, coded))
+            self._x, self._prior = coded.x, found.prior_precision
+            design.adjust(np.exp(found.effects @ coded.x.T))
+        self.design = _evened(design)
+        self.counts, self.depth = self.design.panel.y.sum(1).T, self.design.panel.pooled_depth().T
+
+    def p_values(self, epochs: np.ndarray, hypothesis: np.ndarray) -> np.ndarray:
+        """For each gene, whether its log levels at `epochs` are a combination of some columns.
+
+        Args:
+            hypothesis: those columns, with a row for each of `epochs`.
+
+        Returns:
+            NaN for a gene with no counts there, or too few epochs to contradict the hypothesis.
+        """
+        counts, depth, found = self.counts[:, epochs], self.depth[:, epochs], []
+        freedom = _freedom(depth > 0, hypothesis) * counts.any(axis=1)
+        for genes in np.array_split(np.arange(len(counts)), -(-len(counts) // _CHUNK)):
+            nodes = [
+                self._effects_given(genes, tau * self._noise.factors) for tau in np.exp(_NODES)
+            ]
+            shared = np.broadcast_to(hypothesis, (len(genes), *hypothesis.shape))
+            columns = np.concatenate([shared, nodes[0].centres[:, epochs]], axis=2)
+            null = _Null(counts[genes], depth[genes], columns, hypothesis.shape[1])
+            ratios = [
+                null.ratio(tau * self._noise.factors[epochs], node.precision)
+                for tau, node in zip(np.exp(_NODES), nodes, strict=True)
+            ]
+            tails = chdtrc(np.maximum(freedom[genes], 1), np.exp(_BETWEEN @ np.log(ratios)))
+            # Integrating the effects out of the splits costs the volume of their posterior.
+            volumes = _BETWEEN @ [np.linalg.slogdet(node.precision)[1] for node in nodes]
+            heights = splits.posterior_of_precision(self.design, self._noise, genes) - volumes / 2
+            found.append((softmax(heights, axis=0) * tails).sum(axis=0))
+        return np.where(freedom > 0, np.minimum(np.concatenate(found), 1.0), np.nan)
+
+    @cached_property
+    def _noise(self) -> splits.Noise:
+        """The prior of τ and the factors w_t, less the calm that fitting the effects brought."""
+        noise = splits.fit_noise(self.design)
+        if not self._x.size:
+            return noise
+        counted = np.flatnonzero(self.counts.any(axis=1))
+        genes = counted[np.argsort(self.design.keys[counted], kind="stable")[: _CHUNK // 4]]
+        tau = np.exp(noise.centre(self.design)[genes, None])
+        centres, precision, weights = self._effects_given(genes, tau * noise.factors)
+        apart = self._x - self._epochs @ centres
+        leverage = weights * (apart @ np.linalg.inv(precision) * apart).sum(axis=2)
+        used, freedom = leverage.mean(axis=0) @ self._epochs, self._epochs.sum(axis=0) - 1
+        share = used.sum() / freedom.sum()
+        left = 1 - np.where(freedom > 0, used / np.maximum(freedom, 1), share)
+        return noise._replace(
+            centres=noise.centres + np.log1p(-share),
+            factors=noise.factors * np.maximum(left, 0.1) / (1 - share),
+        )
+
+    def _effects_given(self, genes: np.ndarray, precision: np.ndarray) -> _Effects:
+        """What the splits say of these genes' b_n, if τ_n w_t is `precision`."""
+        panel, rates = self.design.panel, self.counts[genes] / np.maximum(self.depth[genes], 1e-300)
+        depth = (panel.depth[..., genes] * panel.observed[..., genes])[panel.slots].T
+        weights = depth * ((rates / (1 + rates / precision) + 1e-12) @ self._epochs.T)
+        centres, information = effects.within_epochs(self._x, weights, self._epochs)
+        prior = self._prior[genes, :, None] * np.eye(self._x.shape[1])
+        return _Effects(centres, information + prior, weights)
+
+
+class _Effects(NamedTuple):
+    """Each epoch's mean x, the precision of b_n, and each library's weight; all by gene."""
+
+    centres: np.ndarray
+    precision: np.ndarray
+    weights: np.ndarray
+
+
+class _Null:
+    """Some genes' regressions on `columns`. Those past `n_free` are changes to their effects."""
+
+    def __init__(self, y: np.ndarray, depth: np.ndarray, columns: np.ndarray, n_free: int) -> None:
+        self.y, self.seen, self.depth = y, depth > 0, np.where(depth > 0, depth, 1.0)
+        self.columns, self.n_free = columns, n_free
+        self.point = np.zeros((len(y), columns.shape[2]))
+        logs = self.seen * np.log((y + 0.5) / self.depth)
+        free, ridge = columns[..., :n_free], 1e-9 * np.eye(n_free)
+        self.point[:, :n_free] = _solve(free, self.seen, ridge, logs @ free[0])
+
+    def ratio(self, precision: np.ndarray, of_effects: np.ndarray) -> np.ndarray:
+        """Twice the log likelihood ratio, if τ_n w_t is `precision`. It starts at the last fit."""
+        y, point, size = self.y, self.point, precision * self.depth
+        penalty = np.tile(1e-9 * np.eye(self.columns.shape[2]), (len(y), 1, 1))
+        penalty[:, self.n_free :, self.n_free :] = of_effects
+        moving = np.arange(len(y))
+        for _ in range(50):
+            x, r, count, at = self.columns[moving], size[moving], y[moving], point[moving, :, None]
+            mean = self.depth[moving] * np.exp((x @ at)[..., 0])
+            share = self.seen[moving] * r / (r + mean)
+            scores = ((share * (count - mean))[:, None] @ x)[:, 0] - (penalty[moving] @ at)[..., 0]
+            # The larger of the observed and the expected curvature keeps a step from overshooting.
+            weights = share * mean * np.maximum((r + count) / (r + mean), 1)
+            step = _solve(x, weights, penalty[moving], scores)
+            point[moving] += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 2, 1)
+            if not len(moving := moving[(step * scores).sum(axis=1) > 1e-3]):
+                break
+        mean = np.maximum(self.depth * np.exp((self.columns @ point[..., None])[..., 0]), 1e-300)
+        cells = xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size))
+        cost = np.einsum("ni,nij,nj->n", point, penalty, point)
+        return np.maximum(2 * (self.seen * cells).sum(axis=1) + cost, 1e-12)
 
 
 def with_fdr(p_value: np.ndarray, genes: pd.Index) -> pd.DataFrame:
@@ -58,6 +156,28 @@ def with_fdr(p_value: np.ndarray, genes: pd.Index) -> pd.DataFrame:
     return pd.DataFrame({"p_value": p_value, "fdr": fdr}, genes)
 
 
+def _evened(design: Design) -> Design:
+    """The design with each count and its depth scaled to the weight that the count deserves.
+
+    The splits take a library twice as deep for twice as precise, which holds only for sampling
+    noise. A rough dispersion gives each the depth at which its true variance is the splits' one.
+    """
+    panel = design.panel
+    depth = panel.observed * panel.depth / np.exp(np.log(panel.depth[panel.slots]).mean())
+    pooled = np.maximum(depth.sum(axis=1, keepdims=True), 1e-300)
+    rates = panel.y.sum(axis=1, keepdims=True) / pooled
+    mean, free = depth * rates, 1 - depth / pooled
+    excess = (((panel.y - mean) ** 2 - free * mean) / (mean + 10) ** 2).sum(axis=(0, 1))
+    scale = (free * (mean / (mean + 10)) ** 2).sum(axis=(0, 1))
+    dispersion = np.clip(excess / np.maximum(scale, 1e-9), 0.01, 10)
+    weights = (1 + dispersion * rates) / (1 + dispersion * mean)
+    assert len(design.keys)  # which stay those of the counts themselves
+    even = copy.copy(design)
+    even.panel = copy.copy(panel)
+    even.panel.y, even.panel.depth = weights * panel.y, np.where(depth > 0, weights * depth, 1.0)
+    return even
+
+
 def _freedom(seen: np.ndarray, hypothesis: np.ndarray) -> np.ndarray:
     """How many constraints the hypothesis puts on the epochs that each gene has."""
     patterns, which = np.unique(seen, axis=0, return_inverse=True)
@@ -65,32 +185,8 @@ def _freedom(seen: np.ndarray, hypothesis: np.ndarray) -> np.ndarray:
     return (patterns.sum(axis=1) - ranks)[which.ravel()]
 
 
-def _ratios(sums: _Sums, hypothesis: np.ndarray) -> np.ndarray:
-    """Twice the log likelihood ratio at each of `splits.LOG_TAU`, as values x genes."""
-    y, seen = sums.counts, sums.depth > 0
-    depth = np.where(seen, sums.depth, 1.0)
-    columns = np.broadcast_to(hypothesis, (len(y), *hypothesis.shape))
-    ridge = 1e-9 * np.eye(hypothesis.shape[1])
-
-    def solve(weights: np.ndarray, scores: np.ndarray, x: np.ndarray) -> np.ndarray:
-        information = (x.transpose(0, 2, 1) * weights[:, None]) @ x + ridge
-        return np.linalg.solve(information, scores[..., None])[..., 0]
-
-    logs = seen * np.log((y + 0.5) / depth)
-    point, deviances = solve(seen, logs @ hypothesis, columns), []
-    for tau in np.exp(_NODES):  # each fit starts from the last
-        size, moving = tau * sums.factors * depth, np.arange(len(y))
-        for _ in range(50):
-            x, r, count = columns[moving], size[moving], y[moving]
-            mean = depth[moving] * np.exp((x @ point[moving, :, None])[..., 0])
-            share = seen[moving] * r / (r + mean)
-            scores = ((share * (count - mean))[:, None] @ x)[:, 0]
-            # The larger of the observed and the expected curvature keeps a step from overshooting.
-            step = solve(share * mean * np.maximum((r + count) / (r + mean), 1), scores, x)
-            point[moving] += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 2, 1)
-            if not len(moving := moving[(step * scores).sum(axis=1) > 1e-3]):
-                break
-        mean = np.maximum(depth * np.exp((columns @ point[..., None])[..., 0]), 1e-300)
-        cells = xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size))
-        deviances.append(2 * (seen * cells).sum(axis=1))
-    return np.exp(_BETWEEN @ np.log(np.maximum(deviances, 1e-12)))
+def _solve(
+    x: np.ndarray, weights: np.ndarray, penalty: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    information = (x.transpose(0, 2, 1) * weights[:, None]) @ x + penalty
+    return np.linalg.solve(information, scores[..., None])[..., 0]

@@ -12,19 +12,23 @@ from .counts import Counts
 class Panel:
     """The arrays of a `Counts`. Epochs with fewer libraries are padded with unobserved cells.
 
+    Args:
+        factors: further factors on the depth, genes x libraries, such as covariates' effects.
+
     Attributes:
         y: counts, epochs x replicates x genes, 0 where not observed.
         observed: which of those cells hold a count.
-        depth: s_j times any offset, as an array that broadcasts to the shape of `y`.
+        depth: s_j times any offset and `factors`, as an array that broadcasts to the shape of `y`.
         slots: each library's epoch and replicate, so `y[slots]` is libraries x genes.
     """
 
-    def __init__(self, data: Counts) -> None:
+    def __init__(self, data: Counts, factors: np.ndarray | None = None) -> None:
         epoch = data.timeline.index.get_indexer(data.epochs.to_numpy())
         replicate = np.array([np.sum(epoch[:j] == t) for j, t in enumerate(epoch)])
         shape = (len(data.timeline), replicate.max() + 1)
         self.slots = (epoch, replicate)
         offsets = np.ones((1, 1)) if data.offsets is None else data.offsets.to_numpy().T
+        offsets = offsets if factors is None else offsets * factors.T
         self.depth = np.ones((*shape, offsets.shape[1]))
         self.depth[self.slots] = data.size_factors.to_numpy()[:, None] * offsets
         self.y = np.full((*shape, len(data.table)), np.nan)

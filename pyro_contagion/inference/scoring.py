@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..data.counts import Counts, revised
 from ..errors import InputError, check_integer, listing
+from ..models.parts.covariates import factors_of
 from .algorithms.sampling import pooled_runs
 from .backend import open_backend
 from .evidence import evidence, is_sampled
@@ -22,7 +23,8 @@ def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
 
     This is how to choose between models: leave some libraries out, fit each model to the rest,
     and prefer the higher sum. θ, z and a gene's own sites, such as its strength and its replicate
-    precision, are integrated over their posterior. The themes and ω_n stay at their estimates.
+    precision, are integrated over their posterior. The themes, ω_n and covariates' effects stay at
+    their estimates. A covariate's level that the fit lacks has the prior's mean effect, 0.
 
     Args:
         new_data: other libraries of any of the fit's genes and epochs, matched by label. Size
@@ -46,8 +48,11 @@ def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
         )
     rows = _rows_of(new_data, old)
     new = on_timeline(new_data, old)
+    ours = _rates(new, 1.0, factors_of(fit, new, rows))
     if new.size_factors_estimated:
-        new = revised(new, size_factors=_size_factors(new, old, rows))
+        theirs = _rates(old, old.size_factors.to_numpy(), factors_of(fit, old))[rows]
+        factors = pd.Series(_size_factors(ours, theirs), new.table.columns, name="size_factor")
+        new = revised(new, size_factors=factors)
 
     changes = sites.for_new_libraries()
     known = {n: v for n, v in estimates_of(fit).items() if n not in fit.model.priors} | changes
@@ -81,22 +86,24 @@ def _rows_of(new: Counts, old: Counts) -> np.ndarray:
     return fitted.get_indexer(genes)
 
 
-def _size_factors(new: Counts, old: Counts, rows: np.ndarray) -> pd.Series:
+def _size_factors(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """Each new library's median ratio to the geometric mean of the fitted ones."""
-    ours, theirs = _rates(new, 1.0), _rates(old, old.size_factors.to_numpy())[rows]
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.log(ours) - np.nanmean(np.log(theirs), axis=1, keepdims=True)
         pooled = np.nan_to_num(np.nanmean(theirs, axis=1)) @ ~np.isnan(ours)
     usable = np.ma.masked_invalid(ratios)
     # With too few genes that are never 0, as in sparse tags, the totals are the steadier guide.
-    enough = usable.count(axis=0) >= max(len(rows) / 10, 1)
-    factors = np.where(enough, np.exp(np.ma.median(usable, axis=0)), np.nansum(ours, 0) / pooled)
-    return pd.Series(factors, new.table.columns, name="size_factor")
+    enough = usable.count(axis=0) >= max(len(ours) / 10, 1)
+    return np.where(enough, np.exp(np.ma.median(usable, axis=0)), np.nansum(ours, 0) / pooled)
 
 
-def _rates(data: Counts, size_factors: np.ndarray | float) -> np.ndarray:
+def _rates(
+    data: Counts, size_factors: np.ndarray | float, factors: np.ndarray | None
+) -> np.ndarray:
     offsets = 1.0 if data.offsets is None else data.offsets.to_numpy()
-    return data.table.to_numpy(float) / (size_factors * offsets)
+    return data.table.to_numpy(float) / (
+        size_factors * offsets * (1.0 if factors is None else factors)
+    )
 
 
 def _joined(old: Counts, new: Counts, rows: np.ndarray) -> Counts:

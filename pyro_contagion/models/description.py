@@ -80,6 +80,7 @@ def _describe_parts(model: MixedMembership) -> dict[str, Any]:
     return {
         "assignment": assignment,
         "terms": [_own(term) for term in model.terms],
+        "covariates": list(model.covariates),
         "replaced": [name for name in overridden(model) if name in vars(model)],
     }
 
@@ -155,6 +156,7 @@ def restore_model(saved: Mapping[str, Any], given: MixedMembership | None) -> Mi
         reference=None if saved["flavor"] == "basic" else saved["reference"],
         subsample_size=saved["subsample_size"],
         assignment=Sticky() if assignment.get("kind") == "sticky" else None,
+        covariates=saved.get("covariates"),
     )
     model.priors = priors  # the constructor rescales a simplex, which can change its last bit
     if isinstance(model, AbsentModel):

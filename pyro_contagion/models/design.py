@@ -47,6 +47,10 @@ class Design:
         reference: that level, or "empirical" for the mean total.
         basis: the fitted table's design, whose reference level and pooled rates new genes share.
         totals: each gene's total, where that comes from other libraries than these.
+
+    Attributes:
+        depth: s_j times any offset. `panel.depth` also has the covariates' effects.
+        fitted_data: the table that gives covariates their levels: the basis's, or else this one.
     """
 
     def __init__(
@@ -59,14 +63,32 @@ class Design:
     ) -> None:
         self.data, self.scaled, self.panel = data, scaled, Panel(data)
         self.n_epochs, _, self.n_genes = self.panel.y.shape
+        self.depth = self.panel.depth
+        self.fitted_data: Counts = basis.fitted_data if basis else data
+        self._given, self._omega_given = (reference, basis, totals), False
+        self._measure()
+
+    def _measure(self) -> None:
+        reference, basis, totals = self._given
         self.shares: np.ndarray = basis.shares if basis else self.panel.shares
         self.totals = self.panel.totals(self.shares) if totals is None else totals
         if basis:
             reference = basis.reference
         self.reference: float = self.totals.mean() if isinstance(reference, str) else reference
-        self.set_omega(self.totals / self.reference if scaled else np.ones(self.n_genes))
+        omega = self.totals / self.reference if self.scaled else np.ones(self.n_genes)
+        self._use(self.omega if self._omega_given else omega)
+
+    def adjust(self, factors: np.ndarray) -> None:
+        """Multiply the depth by these factors, genes x libraries, and measure everything anew."""
+        self.panel = Panel(self.data, factors)
+        self._measure()
 
     def set_omega(self, omega: np.ndarray) -> None:
+        """Use this ω, whatever the totals."""
+        self._omega_given = True
+        self._use(omega)
+
+    def _use(self, omega: np.ndarray) -> None:
         # With ω = 0 every theme predicts zeros, so the gene's counts say nothing.
         self.omega, self.observed = omega, self.panel.observed & (omega > 0)
         vars(self).pop("cells", None)

@@ -20,12 +20,13 @@ from .distributions import LogSpaceDirichlet, log_of
 from .guides import MeanField, draw_themes
 from .kinds import BY_THEME, Values
 from .parts.assignments import Assignment, Independent
+from .parts.covariates import Covariates
 from .parts.emissions import Emission
 from .parts.part import Part
 from .parts.rates import FLAVORS, Rates
 from .parts.terms import Layout, Term
 from .priors import concentration_of, read_prior
-from .settings import declarations, read_parts, read_settings
+from .settings import declarations, read_covariates, read_parts, read_settings
 from .sites import ACTIVE, Sites, Spec
 from .tracing import EachTheme, Substitute
 
@@ -70,6 +71,9 @@ class MixedMembership:
         subsample_size: the number of genes that `model` and the guides draw at each call.
         assignment: an `Assignment`, such as `Sticky()`. By default epochs are independent.
         terms: any number of `Term`s, which change the mean or the noise of some counts.
+        covariates: columns of `data.samples`, such as a batch or a donor. Each multiplies gene n's
+            mean by exp(x_j · b_n). Text, booleans and Categoricals are categories, and numbers are
+            measurements. `covariate_effects` gives b_n.
     """
 
     def __init__(
@@ -84,6 +88,7 @@ class MixedMembership:
         subsample_size: int | None = None,
         assignment: Assignment | None = None,
         terms: Iterable[Term] = (),
+        covariates: str | Iterable[str] | None = None,
     ) -> None:
         self.n_themes = check_integer("n_themes", n_themes)
         if n_themes > MAX_THEMES:
@@ -91,6 +96,7 @@ class MixedMembership:
         check_choice("flavor", flavor, FLAVORS)
         self.flavor = flavor
         self.emission, self.assignment, self.terms = read_parts(emission, assignment, terms)
+        self.covariates = read_covariates(covariates)
         owner = f"The {flavor} flavor with a {type(self.emission).__name__} emission"
         owner += "".join(f" and {k}={v!r}" for k, v in self.emission._options().items())
         kinds, priors = declarations(self._parts(), flavor), {} if priors is None else priors
@@ -142,7 +148,7 @@ class MixedMembership:
     def _emit(self, sites: Sites, latents: Latents, z: Tensor) -> Any:
         """The distribution of every cell, given its theme `z`."""
         cells = Layout(sites, latents.plate.indices, z, latents.mu)
-        depth = _cells(sites.design.panel.depth, cells.genes)
+        depth = _cells(sites.design.depth, cells.genes)
         given = {name: cells.lay_out(v, BY_THEME) for name, v in latents.parameters.items()}
         given |= {"rate": cells.lay_out(latents.mu, BY_THEME), "mean": depth}
         given |= self.emission._defaults(sites)
@@ -183,7 +189,9 @@ class MixedMembership:
 
     def _parts(self) -> tuple[Part, ...]:
         terms = (*self.emission._terms(self.flavor), *self.terms)
-        return _RATES, self.emission, self.assignment, *terms
+        # Covariates come first, since they change the depth by which the others measure.
+        first = [Covariates(self.covariates)] if self.covariates else []
+        return *first, _RATES, self.emission, self.assignment, *terms
 
     def _spec(self) -> Spec:
         parts, priors = self._parts(), {}
@@ -215,6 +223,8 @@ class MixedMembership:
             settings.append(f"assignment={type(self.assignment).__name__}")
         if self.terms:
             settings.append(f"terms=[{', '.join(type(term).__name__ for term in self.terms)}]")
+        if self.covariates:
+            settings.append(f"covariates={list(self.covariates)}")
         if self.priors:
             settings.append(f"priors on {', '.join(self.priors)}")
         return f"{type(self).__name__}({', '.join(settings)})"

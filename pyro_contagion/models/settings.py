@@ -52,6 +52,22 @@ def read_parts(
     return emission, assignment or Independent(), terms
 
 
+def read_covariates(covariates: Any) -> tuple[str, ...]:
+    if covariates is None:
+        return ()
+    listed = isinstance(covariates, Iterable) and not isinstance(covariates, str | Mapping)
+    # The values of a Series, or the columns of a DataFrame, would pass for names.
+    names = tuple(covariates) if listed and not hasattr(covariates, "loc") else (covariates,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            "covariates must be names of columns of the sample sheet, such as ['run']. "
+            "Their values go in Counts(..., samples=sheet)."
+        )
+    if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
+        raise InputError(f"The covariate {repeated[0]!r} is named twice.")
+    return tuple(map(str, names))
+
+
 def declarations(parts: Iterable[Part], flavor: str) -> dict[str, Kind]:
     """Every site of these parts, after θ and α."""
     kinds = dict(_MEMBERSHIPS)

@@ -72,6 +72,7 @@ def simulate(
     dispersion: Any = None,
     times: Any = None,
     size_factors: Any = None,
+    samples: pd.DataFrame | None = None,
 ) -> Simulation:
     """Draw a count table from the model. A site with a prior in `model` follows that prior.
 
@@ -85,6 +86,8 @@ def simulate(
         dispersion: δ, one number or epochs x themes. By default μ / 20, so that κ = 20.
         times: each epoch's time; 0, 1, 2, ... by default.
         size_factors: s_j, one a library; all 1 by default.
+        samples: the sheet that holds the model's covariates, with a row for each library, epoch
+            by epoch. Their effects b_n are Student-t, with 4 degrees of freedom and scale 0.3.
     """
     for option, value in {
         "n_genes": n_genes,
@@ -101,7 +104,13 @@ def simulate(
     libraries = [f"t{t}_r{r + 1}" for t in times for r in range(replicates)]
     genes = pd.Index([f"gene_{n + 1}" for n in range(n_genes)], name="gene")
     epochs = np.repeat(times, replicates)
-    blank = Counts(pd.DataFrame(1, genes, libraries), epochs, size_factors)
+    if samples is not None:
+        if not isinstance(samples, pd.DataFrame) or len(samples) != len(libraries):
+            raise InputError(
+                f"samples must be a DataFrame of {len(libraries)} rows, one a library."
+            )
+        samples = samples if samples.index.isin(libraries).all() else samples.set_axis(libraries)
+    blank = Counts(pd.DataFrame(1, genes, libraries), epochs, size_factors, samples)
 
     rng = np.random.default_rng(seed)
     empirical = model.flavor == "basic" or model.reference == "empirical"
@@ -132,7 +141,7 @@ def simulate(
     if (strength := level_in(trace)) is not None:
         drawn[strength["name"]] = as_array(strength["value"])
     counts = drawn["y"].transpose(1, 0, 2).reshape(n_genes, -1)
-    data = Counts(pd.DataFrame(counts, genes, libraries), epochs, size_factors)
+    data = Counts(pd.DataFrame(counts, genes, libraries), epochs, size_factors, samples)
     themes, timeline = theme_names(model.n_themes), data.timeline.index
     memberships = pd.DataFrame(drawn["theta"], genes, themes)
     return Simulation(

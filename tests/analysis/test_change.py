@@ -5,9 +5,8 @@ from scipy import optimize, stats
 
 import pyro_contagion as pc
 from pyro_contagion.analysis.change import changes
-from pyro_contagion.analysis.significance import p_values
+from pyro_contagion.analysis.significance import Replicates
 from pyro_contagion.models import splits
-from pyro_contagion.models.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
 
@@ -35,14 +34,16 @@ def test_flat_genes_have_uniform_p_values_and_changing_ones_are_found(replicates
 
 
 def test_p_values_match_a_plain_optimiser():
-    design = Design(counts(300, 3, n_changing=2), False, 1.0)
+    replicates = Replicates(counts(300, 3, n_changing=2))
+    design = replicates.design
     line, noise = np.c_[np.ones(6), np.arange(6)], splits.fit_noise(design)
-    found = p_values(design, np.arange(6), line)
+    found = replicates.p_values(np.arange(6), line)
     for gene in (0, 5):
         y, depth = design.panel.y[..., gene].sum(1), design.panel.pooled_depth()[:, gene]
 
         def loss(mean, size, y=y):
-            return -2 * stats.nbinom.logpmf(y, size, size / (size + mean)).sum()
+            # SciPy's nbinom wants whole counts, and this is the same but for a constant.
+            return -2 * stats.beta.logpdf(size / (size + mean), size + 1, y + 1).sum()
 
         ratios = []
         for tau in np.exp(splits.LOG_TAU):

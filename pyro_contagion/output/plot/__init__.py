@@ -7,6 +7,7 @@ takes a baseline's too.
 """
 
 from .checks import comparison, convergence, predictive, selection
+from .contrasts import contrast
 from .curves import gene, profiles, scales, theme, themes
 from .findings import enrichment, stability
 from .shares import memberships, structure
@@ -16,6 +17,7 @@ from .whole_fit import overview
 __all__ = [
     "colors",
     "comparison",
+    "contrast",
     "convergence",
     "enrichment",
     "gene",
