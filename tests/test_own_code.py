@@ -205,6 +205,13 @@ def test_a_genes_site_with_several_modes_is_integrated_out(data, prior, referenc
     )
 
 
+def test_inference_mode_changes_no_answer(data):
+    def answer():
+        return pc.log_likelihood(pc.fit(pc.DiP(K, terms=[Slope()]), data, **BRIEF))
+
+    assert torch.inference_mode()(answer)().equals(answer())
+
+
 class ByEpoch(Level):
     parameters: ClassVar = {"b": (0.0, constraints.real, ("gene", "epoch"))}
 

@@ -48,9 +48,9 @@ def scattered(survey: Survey, seed: int = 0) -> Values:
 
 def examine(backend: Backend) -> tuple[str | None, bool]:
     """What breaks the structure, if anything; and whether α is the site that θ alone depends on."""
-    sites = backend.sites
-    given = {name: torch.tensor(value) for name, value in scattered(backend.survey).items()}
+    sites, values = backend.sites, scattered(backend.survey)
     with naming_failures(backend.model), trial(sites):
+        given = {name: torch.tensor(value) for name, value in values.items()}
         theta = given["theta"] = (torch.rand(sites.shape("theta")) + 1).softmax(-1).requires_grad_()
         if "alpha" in sites.fixed:
             given["alpha"] = torch.tensor(sites.fixed["alpha"])

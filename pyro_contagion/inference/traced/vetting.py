@@ -69,12 +69,12 @@ def naming_failures(model: MixedMembership) -> Iterator[None]:
     except InputError:
         raise
     except (RuntimeError, IndexError, TypeError, ValueError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
         advice = "It must broadcast over a z of shape themes x 1 x 1, as under Pyro's enumeration."
         if any(f"sites named {plate!r}" in str(error) for plate in ("gene", "epoch")):
             advice = "Pyro makes a plate only once. Give genes or epochs a new site with a Term."
         raise InputError(
-            f"{type(model).__name__}.model failed in a trial run: {str(error).splitlines()[0]}. "
-            + advice
+            f"{type(model).__name__}.model failed in a trial run: {cause}. " + advice
         ) from error
 
 
