@@ -26,8 +26,9 @@ from .interface import Backend, Likelihood
 # Nodes along each axis, by the number of a gene's values. One node is Laplace's approximation.
 _NODES = {1: 15, 2: 5, 3: 3}
 _ROUGH_NODES = {1: 5, 2: 3}
-# The same for the grid: its nodes to each side, and how soon they spread out.
-_GRID = {1: (36, 14.0), 2: (14, 7.0)}
+# The grid's nodes to each side, and how soon they spread out. In two dimensions, a grid of 841
+# nodes still errs by over half a nat, so there is none.
+_HALF, _BEND = 36, 14.0
 # A node whose log prior density is this far below the mode's adds nothing, and may overflow.
 _NEGLIGIBLE = 60.0
 _STEP, _SETTLED, _MOST_STEPS = 0.05, 0.05, 25
@@ -51,15 +52,14 @@ def _rule(backend: Backend, size: int, rough: bool) -> tuple[np.ndarray, np.ndar
         n_points = (_ROUGH_NODES if rough else _NODES).get(size, 1)
         points, weights = np.polynomial.hermite_e.hermegauss(n_points)
         return points, np.log(weights) + points**2 / 2
-    if size not in _GRID:
+    if size > 1:
         raise InputError(
             f"A gene's likelihood needs its own sites ({listing(backend.integrated)}) integrated "
-            f"out. They hold {size} values a gene, and the limit is {max(_GRID)}. Integrate them "
+            f"out. They hold {size} values a gene, and the limit is 1. Integrate them "
             "out in the emission's distribution, or compare fits by their `elbo`."
         )
-    half, bend = _GRID[size]
-    steps = np.arange(-half, half + 1) / bend
-    return bend * np.sinh(steps), np.log(np.cosh(steps))
+    steps = np.arange(-_HALF, _HALF + 1) / _BEND
+    return _BEND * np.sinh(steps), np.log(np.cosh(steps))
 
 
 def nodes(likelihood: Likelihood, alpha: np.ndarray, rough: bool = False) -> Iterator[Node]:
