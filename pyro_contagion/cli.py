@@ -144,13 +144,14 @@ def fit(
     counts: Files,
     *,
     themes: Annotated[
-        str,
+        str | None,
         _option(
             "--themes",
             "K|LOW-HIGH",
-            "The number of themes, or a range from which to choose it by cross-validation.",
+            "The number of themes, or a range from which to choose it on held-out genes. By "
+            "default it is chosen from 2-20.",
         ),
-    ],
+    ] = None,
     out: Out,
     samples: Samples = None,
     epoch: Epoch = None,
@@ -220,7 +221,7 @@ def fit(
         _option(
             "--jobs",
             "N",
-            "Processes for a --themes range and --stability. By default one a core, up to 8.",
+            "Processes for choosing K and for --stability. By default one a core, up to 8.",
         ),
     ] = None,
     scheduler: Annotated[
@@ -243,7 +244,7 @@ def fit(
     """Fit themes, check them, and write tables and a report.
 
     \b
-    pyro-contagion fit counts.tsv --samples samples.tsv --themes 10 --out results
+    pyro-contagion fit counts.tsv --samples samples.tsv --out results
     """
     flags = dict(locals())
     with guarded():

@@ -219,7 +219,7 @@ def test_a_range_of_themes_resumes(run, brief_report, monkeypatch):
 
     stops = []
     monkeypatch.setattr(selection, "fit_and_score", interrupted_once)
-    command = f"{QUICK} --themes 1-2 --jobs 1 --max-iter 8"
+    command = f"{QUICK} --emission nb --themes 1-2 --jobs 1 --max-iter 8"
     ended = run(command)
     assert (ended.status, os.listdir("out")) == (130, ["checkpoints"])
     assert "resumes" in ended.err
@@ -234,6 +234,17 @@ def test_a_range_of_themes_resumes(run, brief_report, monkeypatch):
     assert run(f"{command} --seed 1 --force").status == 0  # another sweep reuses nothing
     assert len(done) == 40
     assert not os.path.exists("out/stability.tsv")
+
+
+def test_without_themes_the_number_is_chosen_and_explained(run):
+    ended = run(f"{FIT} --method cavi --jobs 1")
+    assert ended.status == 0
+    assert table("selection").index.tolist() == [2, 3, 4, 5, 6]  # ten genes a theme
+    assert table("memberships").shape[1] == manifest()["verdicts"]["n_themes"] == 2
+    page = Path("out/report.html").read_text("utf-8")
+    assert "K = 2 is where more themes stop paying" in page
+    assert "How the themes split" in page
+    assert "no smaller K was a candidate" in ended.out
 
 
 def test_gene_sets_of_other_genes_are_refused_before_fitting(run, no_fitting, tmp_path):
@@ -346,6 +357,8 @@ def test_describe(run):
         ("--themes 2 --out counts.tsv", "is a file"),
         ("--themes 2 --out counts.tsv/out", "Can't write"),
         ("--themes 2 --force --samples out/labels.tsv", "would replace the input"),
+        ("--themes 2 --force --offsets out/labels.tsv", "would replace the input"),
+        ("--themes 2 --force --gene-names out/labels.tsv", "would replace the input"),
     ],
 )
 def test_bad_flags_are_refused_before_fitting(flags, message, run, no_fitting):

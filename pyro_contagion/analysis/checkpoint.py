@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data.counts import Counts
 from ..errors import InputError
 
 _MANIFEST = "sweep.json"
@@ -76,6 +77,17 @@ class Checkpoint:
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def contents(data: Counts) -> dict[str, Any]:
+    """By name, all that a model can read of the data. Covariates are columns of the sheet."""
+    return {
+        "counts": data.table,
+        "epochs": (data.epochs, data.timeline),
+        "size factors": data.size_factors,
+        "offsets": data.offsets,
+        "sample sheet": data.samples,
+    }
 
 
 def fingerprint(value: Any) -> str:

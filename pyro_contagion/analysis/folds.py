@@ -48,10 +48,7 @@ def model_with(model: Any, n_themes: int, data: Counts) -> Any:
     """The candidate with this many themes, refused now if its priors don't suit the sweep."""
     if is_independence(model):
         return model
-    if isinstance(model, MixedMembership):
-        candidate = changed(model, n_themes=n_themes)
-    else:
-        candidate = _build(model, n_themes)
+    candidate = resized(model, n_themes)
     try:
         sites = bind(candidate, data)
     except InputError as error:
@@ -68,7 +65,10 @@ def model_with(model: Any, n_themes: int, data: Counts) -> Any:
     return candidate
 
 
-def _build(function: Callable[[int], Any], n_themes: int) -> MixedMembership:
+def resized(function: Any, n_themes: int) -> MixedMembership:
+    """A model with this many themes, from a model or from a function of that number."""
+    if isinstance(function, MixedMembership):
+        return changed(function, n_themes=n_themes)
     own = getattr(getattr(function, "func", function), "__module__", "") or ""
     if own.startswith("pyro_contagion.baselines"):
         raise InputError("Of the baselines, only independence gives new genes a likelihood.")

@@ -6,7 +6,7 @@ import html
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,16 +17,27 @@ from tqdm.auto import tqdm
 from .. import __version__
 from ..data.counts import Counts
 from ..data.limits import MAX_THEMES
-from ..errors import FitWarning, InputError, check_integer
+from ..errors import FitWarning, InputError, check_choice, check_integer
 from ..inference.options import Options
 from ..models.model import MixedMembership
 from ..models.variants import changed
-from .checkpoint import Checkpoint
-from .folds import Task, assign_folds, choose_method, fit_and_score, given_totals, model_with
+from . import halves
+from .checkpoint import Checkpoint, contents
+from .folds import (
+    Task,
+    assign_folds,
+    choose_method,
+    fit_and_score,
+    given_totals,
+    model_with,
+    resized,
+)
 from .parallel import check_workers, run_tasks
 
 #: The plateau: within this many standard errors of the top score, or this many nats a gene.
 STANDARD_ERRORS, NEGLIGIBLE = 2.0, 0.02
+
+_TRIAL_GENES = 100  # are enough to show whether a model suits the search
 
 Records = dict[Task, dict[str, Any]]
 
@@ -36,16 +47,20 @@ class Selection:
     """A recommended number of themes, and the held-out scores behind it.
 
     Attributes:
-        best: the smallest K on the plateau of held-out likelihood.
+        best: the recommended K.
         table: a row for each `n_themes`. `held_out` is the mean held-out log-likelihood in nats a
             gene, and `standard_error` its error over genes. `shortfall` is the distance below the
             top score, and `shortfall_error` its error, which is far smaller as genes are paired.
-        reason: one sentence on why `best` is recommended.
-        at_edge: whether the score is still rising at the largest candidate.
+            The reproducible rule adds `share`, the gain over one theme as a share of the top
+            score's, and `agreement`, the share of genes that two halves' themes label alike.
+        reason: why `best` is recommended.
+        at_edge: whether `best` is near the largest candidate, with the score still rising there.
         scores: each gene's held-out log-likelihood, as genes with counts x candidates.
         given_totals: whether the scores are conditional on each gene's total count. If so, they
             can be compared between models, the independence model among them.
         method: how the folds were fitted: "exact", "cavi" or "svi".
+        labels: under the reproducible rule, each scored gene's theme in one search, by its
+            position, as genes x every K from 1. `plot.splits` draws them.
     """
 
     best: int
@@ -55,6 +70,7 @@ class Selection:
     scores: pd.DataFrame
     given_totals: bool
     method: str
+    labels: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         table = self.table.reset_index().to_string(index=False, float_format="{:.3f}".format)
@@ -71,6 +87,7 @@ def select_themes(
     data: Counts,
     candidates: Iterable[int] = range(2, 21),
     *,
+    rule: str = "plateau",
     seed: int = 0,
     n_folds: int = 5,
     n_starts: int = 2,
@@ -82,17 +99,22 @@ def select_themes(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Selection:
-    """Recommend K by the marginal likelihood of held-out genes, given their totals.
+    """Recommend K by the marginal likelihood of held-out genes.
 
-    The recommendation is the smallest K within two standard errors, or 0.02 nats a gene, of the
-    top score. It doesn't depend on the workers, or on whether the sweep was resumed.
+    The result doesn't depend on the workers, or on whether the sweep was resumed.
 
     Args:
         model: a model, whose own `n_themes` is ignored; a function from K to a model, for priors
             whose shape depends on K; or `baselines.independence`.
         candidates: the values of K to try.
-        n_folds: the parts into which genes are split. Each is held out once.
-        n_starts: whole fits of each fold and K. The best on its training genes counts.
+        rule: "plateau" fits each K afresh, and takes the smallest within two standard errors, or
+            0.02 nats a gene, of the top score. On real tables that is about the largest tried.
+            "reproducible" grows themes by splitting them, in halves of a sample of genes. It
+            stops once they give the other genes 90% of the top score's gain over one theme, and
+            one more would add under 2%. It is far quicker, and always fits by exact EM.
+        n_folds: for the plateau, the parts into which genes are split. Each is held out once.
+        n_starts: for the plateau, whole fits of each fold and K, of which the best on its training
+            genes counts. For the reproducible rule, the times that the genes are halved.
         method: as for `fit`. "auto" is "exact" up to 10 epochs and "cavi" beyond, or "svi" where
             the model needs it.
         max_iter, tol: as for `fit`.
@@ -112,27 +134,75 @@ def select_themes(
     seed, n_folds = check_integer("seed", seed, 0), check_integer("n_folds", n_folds, 2)
     Options(n_starts=n_starts, max_iter=max_iter, tol=tol)
     check_workers(n_jobs, scheduler)
+    check_choice("rule", rule, ("plateau", "reproducible"))
+    options = {"max_iter": max_iter, "tol": tol}
+    identity = contents(data) | {
+        "model": changed(model, n_themes=0) if isinstance(model, MixedMembership) else model,
+        "version": __version__,
+        "rule": rule,
+        "seed": seed,
+    }
+
+    def gather(work: Callable, tasks: list[Task], **settings: Any) -> Records:
+        whole = identity | settings | options
+        store = None if checkpoint is None else Checkpoint(checkpoint, whole)
+        return _gather(work, tasks, store, n_jobs, scheduler, progress)
+
+    if rule == "reproducible":
+        return _by_halves(model, data, sizes, seed, n_starts, method, options, gather)
+    return _by_folds(model, data, sizes, seed, n_folds, n_starts, method, options, gather)
+
+
+def _by_halves(
+    model: Any,
+    data: Counts,
+    sizes: list[int],
+    seed: int,
+    n_starts: int,
+    method: str,
+    options: dict[str, Any],
+    gather: Callable[..., Records],
+) -> Selection:
+    check_choice("With rule='reproducible', method", method, ("auto", "exact"))
+    parts = halves.draw_halves(data, sizes[-1], n_starts, seed)
+    few = parts.sample.take(slice(_TRIAL_GENES))
+    ends = [model_with(model, size, few) for size in (1, sizes[-1])]
+    try:
+        choose_method("exact", ends[-1], few)
+    except InputError as error:
+        raise InputError(
+            f"rule='reproducible' fits by exact EM; rule='plateau' has no such limit. {error}"
+        ) from None
+    models = {size: resized(model, size) for size in range(1, sizes[-1] + 1)}
+    tasks = [Task(sizes[-1], half, start) for start in range(n_starts) for half in range(2)]
+    records = gather(partial(halves.search, models, parts, seed, options), tasks)
+    records = {task: records[task] for task in tasks}  # in one order, however they were resumed
+    scores = halves.held_out_scores(parts, records)
+    result = reproducible(scores, sizes, halves.agreement(records))
+    settled = (record["converged"][result.best - 1] for record in records.values())
+    _warn(result.best, [{"converged": end, "collapsed": False} for end in settled])
+    return replace(result, labels=halves.by_size(records[tasks[0]]["labels"], parts))
+
+
+def _by_folds(
+    model: Any,
+    data: Counts,
+    sizes: list[int],
+    seed: int,
+    n_folds: int,
+    n_starts: int,
+    method: str,
+    options: dict[str, Any],
+    gather: Callable[..., Records],
+) -> Selection:
     folds = assign_folds(data, n_folds, seed)
     _check_size(folds, n_folds, sizes[-1])
     models = {size: model_with(model, size, data) for size in sizes}
     method = choose_method(method, models[sizes[-1]], data)
-    options = {"max_iter": max_iter, "tol": tol}
-
-    store = None
-    if checkpoint is not None:
-        identity = {
-            "counts": data.table,
-            "epochs": (data.epochs, data.timeline),
-            "size factors": data.size_factors,
-            "model": changed(model, n_themes=0) if isinstance(model, MixedMembership) else model,
-            "version": __version__,
-        }
-        settings = {"seed": seed, "n_folds": n_folds, "method": method}
-        store = Checkpoint(checkpoint, identity | settings | options)
     # The largest fits go first, so that no worker is left with one at the end.
     tasks = [Task(k, f, s) for k in sizes[::-1] for f in range(n_folds) for s in range(n_starts)]
     work = partial(fit_and_score, models, data, folds, seed, method, options)
-    records = _gather(work, tasks, store, n_jobs, scheduler, progress)
+    records = gather(work, tasks, n_folds=n_folds, method=method)
 
     scores = np.empty((len(folds), len(sizes)))
     winners: dict[int, list[dict[str, Any]]] = {size: [] for size in sizes}
@@ -195,10 +265,9 @@ def _gather(
         return records | dict(zip(todo, results, strict=True))
 
 
-def recommend(scores: pd.DataFrame, given_totals: bool, method: str) -> Selection:
-    """Find the plateau in held-out scores, genes x candidates in increasing order."""
-    top = scores.mean().idxmax()
-    gaps = scores.rsub(scores[top], axis=0)
+def _tabulate(scores: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
+    """`Selection.table`, and the shortfall that is too small to count at each K."""
+    gaps = scores.rsub(scores[scores.mean().idxmax()], axis=0)
     table = pd.DataFrame(
         {
             "held_out": scores.mean(),
@@ -207,7 +276,41 @@ def recommend(scores: pd.DataFrame, given_totals: bool, method: str) -> Selectio
             "shortfall_error": gaps.sem(),
         }
     )
-    allowed = np.maximum(STANDARD_ERRORS * table["shortfall_error"], NEGLIGIBLE)
+    return table, (STANDARD_ERRORS * table["shortfall_error"]).clip(lower=NEGLIGIBLE)
+
+
+def reproducible(scores: pd.DataFrame, sizes: list[int], agreement: np.ndarray) -> Selection:
+    """Choose among `sizes`. The scores, genes x K, and `agreement` are for every K from 1."""
+    table, allowed = _tabulate(scores[sorted({1, *sizes})])
+    gain = table["shortfall"][1]
+    table["share"] = 1 - table["shortfall"] / gain if gain > allowed[1] else np.nan
+    table["agreement"] = agreement[table.index - 1]
+    wanted, top = halves.enough_themes(table, allowed), table["held_out"].idxmax()
+    best, table = max(wanted, sizes[0]), table.loc[sizes]
+    at_edge = bool(len(sizes) > 1 and top == sizes[-1] and best >= top - _margin(table.index))
+
+    if wanted == 1:
+        reason = "No number of themes predicts held-out genes clearly better than one."
+    else:
+        reason = (
+            f"K = {best} is where more themes stop paying: themes learnt from some genes give the "
+            f"others {table['share'][best]:.0%} of the most that any K up to {sizes[-1]} gains "
+            f"over one theme ({gain:.2f} nats a gene). Themes learnt from two separate sets of "
+            f"genes label {table['agreement'][best]:.0%} of genes alike."
+        )
+    if at_edge:
+        reason += (
+            " This is at the edge of what was searched, with the gain still rising, so try a "
+            f"wider range, such as --themes {sizes[0]}-{min(2 * sizes[-1], MAX_THEMES)}."
+        )
+    elif best == sizes[0] > 1:
+        reason += f" K = {best} is at the edge of what was searched: no smaller K was a candidate."
+    return Selection(best, table, reason, at_edge, scores[sizes], False, "exact")
+
+
+def recommend(scores: pd.DataFrame, given_totals: bool, method: str) -> Selection:
+    """Find the plateau in held-out scores, genes x candidates in increasing order."""
+    top, (table, allowed) = scores.mean().idxmax(), _tabulate(scores)
     sizes, best = table.index, int(table.index[table["shortfall"] <= allowed][0])
     # A noisy curve can put the last few candidates on the plateau while it still climbs.
     at_edge = bool(len(sizes) > 1 and top == sizes[-1] and best >= sizes[-1] - _margin(sizes))

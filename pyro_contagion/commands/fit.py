@@ -22,7 +22,7 @@ def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console
         raise InputError("--h5ad needs the package anndata. Install it: pip install anndata")
     if plan.workers and len(plan.candidates) == 1 and not plan.stability:
         console.warn(
-            "--jobs and --scheduler have no effect without a --themes range or --stability."
+            "--jobs and --scheduler have no effect with one number of --themes and no --stability."
         )
 
     # Each import is slower than the check before it, so a mistake is reported early.

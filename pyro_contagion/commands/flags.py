@@ -45,7 +45,7 @@ class Source:
 class Plan:
     """What to fit and what to do with the fit. None leaves a setting at the library's default."""
 
-    themes: str
+    themes: str | None
     emission: str | None = None
     flavor: str = "normalized"
     dispersion: str | None = None
@@ -101,6 +101,12 @@ class Plan:
         return _read_themes(self.themes)
 
     @property
+    def rule(self) -> str:
+        """How K is chosen. For the paper's models, a range is cross-validated in full."""
+        papers = self.themes is not None and self.chosen_emission != "bnb"
+        return "plateau" if papers else "reproducible"
+
+    @property
     def workers(self) -> dict[str, Any]:
         """The arguments that spread many fits over processes."""
         return self.given("scheduler") | ({} if self.jobs is None else {"n_jobs": self.jobs})
@@ -127,7 +133,9 @@ def from_flags(kind: type[Flags], flags: Mapping[str, Any]) -> Flags:
     return kind(**{field.name: flags[field.name] for field in fields(kind)})
 
 
-def _read_themes(text: str) -> range:
+def _read_themes(text: str | None) -> range:
+    if text is None:
+        return range(2, 21)
     match = _THEMES.fullmatch(text)
     low, high = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
     if not 1 <= low <= high:

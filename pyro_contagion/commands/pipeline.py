@@ -13,7 +13,7 @@ import pandas as pd
 
 import pyro_contagion as pc
 
-from ..analysis.checkpoint import fingerprint
+from ..analysis.checkpoint import contents, fingerprint
 from ..analysis.parallel import check_workers
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError
@@ -31,6 +31,7 @@ from .summary import summarize, verdicts
 
 CHECKPOINTS = "checkpoints"
 
+_GENES_A_THEME = 10
 _TABLES = ("selection", "enrichment", "stability")
 _STEPS = {
     "comparison": "The comparison with CAVI",
@@ -56,6 +57,10 @@ class Pipeline:
     ) -> None:
         self.data, self.plan, self.folder = data, plan, folder
         self.console, self.title, self.progress = console, title, console.shows_progress
+        self.candidates = plan.candidates
+        if plan.themes is None:  # a small table can't support the usual range
+            n_genes = int((data.table > 0).any(axis=1).sum())
+            self.candidates = self.candidates[: max(n_genes // _GENES_A_THEME - 1, 2)]
         self.found: dict[str, Any] = {}
         self.failed: list[str] = []
 
@@ -104,7 +109,7 @@ class Pipeline:
 
     def _check(self) -> None:
         """Refuse now what would otherwise be refused after a long wait."""
-        plan, most = self.plan, self.plan.candidates[-1]
+        plan, most = self.plan, self.candidates[-1]
         check_workers(plan.jobs, plan.scheduler)
         if most > len(self.data.table):
             raise InputError(
@@ -121,17 +126,19 @@ class Pipeline:
 
     def _choose_themes(self) -> int:
         plan, data = self.plan, self.data
-        if len(plan.candidates) == 1:
-            return plan.candidates[0]
-        model, options = self._model(1), {"seed": plan.seed, **plan.given("max_iter")}
+        if len(self.candidates) == 1:
+            return self.candidates[0]
+        model = self._model(1)
+        options = {"rule": plan.rule, "seed": plan.seed, **plan.given("max_iter")}
+        self.console.say(f"Choosing from {self.candidates[0]} to {self.candidates[-1]} themes.")
         # A folder for each sweep, so that one with other counts or settings starts afresh.
-        sweep = data.table, data.epochs, data.timeline, data.size_factors, model, options
+        sweep = contents(data), model, options
         checkpoint = self.folder.path / CHECKPOINTS / fingerprint((*sweep, pc.__version__))[:12]
         try:
             self.found["selection"] = pc.select_themes(
                 model,
                 data,
-                plan.candidates,
+                self.candidates,
                 checkpoint=checkpoint,
                 progress=self.progress,
                 **options,

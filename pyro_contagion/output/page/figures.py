@@ -7,6 +7,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import matplotlib.style
@@ -58,6 +59,8 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
     }
     if selection := found["selection"]:
         figures["selection"] = _one(plot.selection, selection, (5.6, 3.1))
+        if selection.labels is not None:
+            figures["splits"] = _one(partial(plot.splits, fit=fit), selection, (11.5, 3.8))
     if (stability := found["stability"]) and len(stability.refits):
         figures["stability"] = _one(plot.stability, stability, (11.5, 3.1))
     enrichment = found["enrichment"]

@@ -76,6 +76,8 @@ def why_k(fit: Fit, selection: Selection | None) -> Verdict:
         found = "mixed", "No other was tried"
     elif selection.at_edge:
         found = "mixed", "Best of those tried"
+    elif selection.labels is not None and selection.best == selection.table.index[0] > 1:
+        found = "mixed", "Fewest of those tried"
     else:
         found = "good", "Chosen on held-out genes"
     return Verdict(*asked, *found, selection.reason)

@@ -11,6 +11,7 @@ from .contrasts import contrast
 from .curves import gene, profiles, scales, theme, themes
 from .findings import enrichment, stability
 from .shares import memberships, structure
+from .splits import splits
 from .style import colors
 from .whole_fit import overview
 
@@ -27,6 +28,7 @@ __all__ = [
     "profiles",
     "scales",
     "selection",
+    "splits",
     "stability",
     "structure",
     "theme",

@@ -1,0 +1,72 @@
+"""How well the command chooses the number of themes, on simulated and on real counts.
+
+    python benchmarks/choosing_k.py [--data FOLDER] [--seeds N] [--jobs N] [NAME ...]
+
+A name is a true number of themes to simulate, or one of the real tables. By default all are run.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import pandas as pd
+
+import pyro_contagion as pc
+
+TRUE_SIZES = ("3", "6", "12")
+TABLES = ("yeast", "tcell", "liver", "cellcycle")
+
+
+def read(name, folder):
+    if name == "yeast":
+        return pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
+    stem = {"tcell": "tcell", "liver": "mouse_liver_hfd", "cellcycle": "yeast_cellcycle"}[name]
+    counts, sheet = folder / f"{stem}_counts.tsv.gz", pd.read_table(folder / f"{stem}_samples.tsv")
+    if name == "tcell":
+        sheet = sheet[sheet["condition"] != "ctr"]
+    return pc.read_counts(counts, sheet, ["condition", "time"] if name == "liver" else "time")
+
+
+def choose(tables, n_jobs):
+    """The choice for each table, with its position as the seed, and the seconds that each took."""
+    began, found = time.perf_counter(), []
+    for seed, data in enumerate(tables):
+        found.append(
+            pc.select_themes(pc.DiBNB(2), data, rule="reproducible", seed=seed, n_jobs=n_jobs)
+        )
+    return found, (time.perf_counter() - began) / len(found)
+
+
+def simulated(n_themes, n_seeds, n_jobs):
+    model = pc.DiBNB(n_themes)
+    tables = [pc.simulate(model, 2000, 8, seed, replicates=2).data for seed in range(n_seeds)]
+    found, seconds = choose(tables, n_jobs)
+    chosen = [one.best for one in found]
+    near = sum(abs(size - n_themes) <= 1 for size in chosen)
+    return f"Simulated, K = {n_themes}: {chosen}; {near} of {n_seeds} within one; {seconds:.0f} s"
+
+
+def real(name, folder, n_seeds, n_jobs):
+    found, seconds = choose([read(name, folder).filter(20)] * n_seeds, n_jobs)
+    chosen = [one.best for one in found]
+    alike = ", ".join(f"{one.table['agreement'][one.best]:.2f}" for one in found)
+    edges = sum(one.at_edge or one.best == one.table.index[0] for one in found)
+    return f"{name}: {chosen}; {edges} at an edge; halves agree on {alike}; {seconds:.0f} s"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", default=[*TRUE_SIZES, *TABLES])
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--seeds", type=int, help="By default 10 simulated, and 3 a real table.")
+    parser.add_argument("--jobs", type=int)
+    given = parser.parse_args()
+    for name in given.names:
+        if name in TABLES:
+            print(real(name, given.data, given.seeds or 3, given.jobs), flush=True)
+        else:
+            print(simulated(int(name), given.seeds or 10, given.jobs), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""The number of themes, by what themes grown in some genes reproduce in the others."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from ..data.cautions import InputWarning
+from ..data.counts import Counts
+from ..errors import InputError
+from ..models.model import MixedMembership
+from .folds import Task, assign_folds
+from .growth import grow
+
+#: Enough themes give this share of the most that any number gains over one theme ...
+SHARE = 0.9
+#: ... and leave the next one less than this share to add.
+STEP = 0.02
+
+# The most genes that a search trains on. Four times as many are scored.
+_TRAINING, _GENES_A_THEME = 1000, 50
+
+
+class Halves(NamedTuple):
+    """A sample of the genes, and for each start two separate sets of its rows to train on."""
+
+    sample: Counts
+    training: np.ndarray
+
+
+def draw_halves(data: Counts, largest: int, n_starts: int, seed: int) -> Halves:
+    """The same genes whatever the order of the rows."""
+    ranks, most = (
+        assign_folds(data, len(data.table), seed),
+        max(_TRAINING, _GENES_A_THEME * largest),
+    )
+    rows = np.argsort(ranks)[(ranks < 0).sum() :][: 4 * most]
+    if (size := min(most, len(rows) // 2)) < largest:
+        raise InputError(
+            f"Half of the genes with counts is {size}, too few for {largest} themes. Give fewer "
+            "themes (--themes)."
+        )
+    rng = np.random.default_rng(seed)
+    drawn = [rng.permutation(len(rows))[: 2 * size].reshape(2, size) for _ in range(n_starts)]
+    return Halves(data.take(rows), np.sort(drawn, axis=2))
+
+
+def search(
+    models: Mapping[int, MixedMembership],
+    halves: Halves,
+    seed: int,
+    options: dict[str, Any],
+    task: Task,
+) -> dict[str, Any]:
+    """Grow themes in one half. By K, the sample's `scores` and `labels`, and `converged`."""
+    training = halves.training[task.start, task.fold]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the caller gave them
+        steps = list(grow(models, halves.sample, training, seed, options))
+    return {name: [step[name] for step in steps] for name in steps[0]}
+
+
+def held_out_scores(halves: Halves, records: Mapping[Task, dict[str, Any]]) -> pd.DataFrame:
+    """Each gene's mean score over the searches that didn't train on it, as genes x K."""
+    scores = np.array([record["scores"] for record in records.values()])
+    for of_search, task in zip(scores, records, strict=True):
+        of_search[:, halves.training[task.start, task.fold]] = np.nan
+    return by_size(np.nanmean(scores, axis=0), halves)
+
+
+def agreement(records: Mapping[Task, dict[str, Any]]) -> np.ndarray:
+    """By K, the share of genes that the themes of a start's two halves label alike."""
+    shares = [
+        list(map(_shared, record["labels"], records[task._replace(fold=1)]["labels"]))
+        for task, record in records.items()
+        if task.fold == 0
+    ]
+    return np.mean(shares, axis=0)
+
+
+def by_size(values: Any, halves: Halves) -> pd.DataFrame:
+    """A row of values for each K from 1, as genes x K."""
+    sizes = pd.RangeIndex(1, len(values) + 1, name="n_themes")
+    return pd.DataFrame(np.transpose(values), halves.sample.table.index, sizes)
+
+
+def enough_themes(table: pd.DataFrame, allowed: pd.Series) -> int:
+    """The fewest themes that meet `SHARE` and `STEP`, or whose shortfall is `allowed` as noise."""
+    share = table["share"]
+    step = (share.diff() / np.diff(table.index, prepend=0)).shift(-1).fillna(0)
+    enough = ((share >= SHARE) & (step < STEP)) | (table["shortfall"] <= allowed)
+    return int(enough.idxmax())
+
+
+def _shared(ours: list[int], theirs: list[int]) -> float:
+    counts = np.zeros((max(ours) + 1, max(theirs) + 1))
+    np.add.at(counts, (ours, theirs), 1)
+    return counts[linear_sum_assignment(counts, maximize=True)].sum() / len(ours)

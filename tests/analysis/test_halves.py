@@ -1,0 +1,113 @@
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import pytest
+from matplotlib.figure import Figure
+from sklearn.metrics import adjusted_rand_score
+
+import pyro_contagion as pc
+from pyro_contagion.analysis import halves
+from pyro_contagion.analysis.folds import Task
+from pyro_contagion.analysis.selection import reproducible
+
+select = partial(pc.select_themes, rule="reproducible", n_starts=1, n_jobs=1)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return pc.simulate(pc.DiNB(3), 300, 6, seed=1, alpha=0.02)
+
+
+@pytest.fixture(scope="module")
+def found(truth):
+    return select(pc.DiNB(1), truth.data, range(2, 7))
+
+
+@pytest.mark.parametrize("n_themes", [3, 6])
+def test_the_true_number_is_found_to_within_one(n_themes):
+    data = pc.simulate(pc.DiBNB(n_themes), 600, 8, seed=0, replicates=2).data
+    chosen = select(pc.DiBNB(1), data, range(1, n_themes + 4))
+    assert abs(chosen.best - n_themes) <= 1
+    assert "edge" not in chosen.reason
+
+
+def test_the_grown_themes_are_the_true_ones(found, truth):
+    assert found.best == 3
+    assert adjusted_rand_score(found.labels[3], truth.labels[found.labels.index]) > 0.85
+    assert found.table["agreement"][3] > 0.9 > found.table["agreement"][6]
+
+
+def test_too_narrow_a_range_is_said_to_be(truth):
+    chosen = select(pc.DiNB(1), truth.data, [1, 2])
+    assert (chosen.best, chosen.at_edge) == (2, True)
+    assert "edge of what was searched" in chosen.reason
+
+
+def test_rows_order_and_resuming_change_nothing(found, truth, tmp_path, monkeypatch):
+    backwards = truth.data.take(np.arange(300)[::-1])
+    again = partial(select, pc.DiNB(1), backwards, range(2, 7), checkpoint=tmp_path)
+    assert np.allclose(again().table, found.table)
+    monkeypatch.setattr(halves, "grow", None)
+    assert np.allclose(again().table, found.table)
+
+
+@pytest.mark.parametrize("changed", ["offsets", "samples"])
+def test_a_checkpoint_knows_the_offsets_and_the_sheet(changed, truth, tmp_path):
+    table = truth.data.table[:20]
+    given = {
+        "offsets": table * 0 + np.arange(1, 7),
+        "samples": pd.DataFrame({"run": list("aabbcc")}, table.columns),
+    }
+    select(pc.DiNB(1), pc.Counts(table, size_factors=None), [1], checkpoint=tmp_path)
+    other = pc.Counts(table, size_factors=None, **{changed: given[changed]})
+    with pytest.raises(pc.InputError, match=f"these differ: {changed[:6]}"):
+        select(pc.DiNB(1), other, [1], checkpoint=tmp_path)
+
+
+def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth):
+    parts = halves.draw_halves(truth.data, 2, 2, seed=0)
+    records = {
+        Task(1, half, start): {"scores": [np.isin(range(300), parts.training[start, half]) * 1.0]}
+        for start in range(2)
+        for half in range(2)
+    }
+    assert (halves.held_out_scores(parts, records) == 0).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("means", "best", "at_edge"),
+    [
+        ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 4, False),  # a long, slow rise
+        ([0, 60, 80, 91, 96, 100, 99, 98], 6, False),  # the last true themes are small
+        ([0, 60, 61, 99, 100], 4, False),  # a pause is not the end
+        ([0, 25, 50, 75, 100], 5, True),
+        ([0, 0.01, 0.005], 1, False),
+    ],
+)
+def test_the_rule(means, best, at_edge):
+    sizes = list(range(1, len(means) + 1))
+    chosen = reproducible(pd.DataFrame([means] * 2, columns=sizes), sizes, np.ones(len(sizes)))
+    assert (chosen.best, chosen.at_edge) == (best, at_edge)
+
+
+def test_the_picture_has_a_bar_for_each_theme_as_tall_as_its_share(found):
+    bars = pc.plot.splits(found, ax=Figure().add_subplot()).collections[1].get_paths()
+    shares = [found.labels[k].value_counts().reindex(range(k), fill_value=0) for k in range(1, 7)]
+    assert np.allclose([np.ptp(bar.vertices[:, 1]) for bar in bars], pd.concat(shares) / 300)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (pc.DiNB(1), {"rule": "reproducable"}, "Did you mean"),
+        (pc.DiNB(1), {"method": "svi"}, "rule='reproducible', method"),
+        (pc.DiNB(1), {"candidates": [151]}, "too few for 151"),
+        (pc.DiNB(1, priors={"mu": dist.LogNormal(0.0, 3.0)}), {}, "fits by exact EM"),
+        (pc.baselines.independence, {}, "fits by exact EM"),
+    ],
+)
+def test_refusals(model, options, message, truth):
+    with pytest.raises(pc.InputError, match=message):
+        select(model, truth.data, **{"candidates": [2]} | options)
