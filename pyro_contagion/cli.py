@@ -187,6 +187,23 @@ def fit(
             "Implies --emission nb.",
         ),
     ] = None,
+    covariate: Annotated[
+        list[str] | None,
+        _option(
+            "--covariate",
+            "COLUMN",
+            "A column of the sheet to adjust each gene for, such as a batch or a donor. Repeat "
+            "the flag for more.",
+        ),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        _option(
+            "--reference",
+            "CONDITION",
+            "The control, with which the other conditions are compared; the first by default.",
+        ),
+    ] = None,
     method: Annotated[
         str | None,
         _option(

@@ -247,6 +247,26 @@ def test_without_themes_the_number_is_chosen_and_explained(run):
     assert "no smaller K was a candidate" in ended.out
 
 
+def test_two_conditions_get_a_contrast(run, tmp_path):
+    counts = TABLE.copy()
+    counts.loc["gene_7", ["t3_r1", "t3_r2"]] *= 100
+    counts.to_csv("counts.tsv", sep="\t")
+    design = {"arm": list("aaaabbbb"), "time": [0, 0, 1, 1] * 2, "run": list("xy") * 4}
+    pd.DataFrame({"sample": TABLE.columns} | design).to_csv("samples.tsv", sep="\t", index=False)
+    command = f"{QUICK} --epoch arm --epoch time --covariate run --reference b"
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/contrast.tsv").write_text("mine")
+    assert "already holds 'contrast.tsv'" in run(command).err
+    assert "'a', 'b'" in run(f"{command}b --force").err
+    assert run(f"{command} --force").status == 0
+    fit, written = pc.load("out/fit.nc"), table("contrast")
+    assert fit.model.covariates == ("run",)
+    assert np.allclose(written["fdr"], pc.contrast(fit, "b").genes["fdr"], 1e-9, 0)
+    assert written["difference"].abs().idxmax() == "gene_7"
+    assert set(written["reference"]) == {"b"}
+    assert "a against the reference, b." in Path("out/report.html").read_text("utf-8")
+
+
 def test_gene_sets_of_other_genes_are_refused_before_fitting(run, no_fitting, tmp_path):
     (tmp_path / "sets.gmt").write_text("cycle\tna\tCDK1\tCCNB1\n")
     ended = run(f"{QUICK} --gene-sets sets.gmt")
@@ -349,6 +369,9 @@ def test_describe(run):
         ("--themes 2 --seed -1", "--seed must"),
         ("--themes 2-3 --jobs 0", "--jobs must"),
         ("--themes 2-3 --scheduler nowhere", "Dask address"),
+        ("--covariate strian", "Did you mean 'strain'?"),
+        ("--covariate time", "confounded with the epochs"),
+        ("--reference a", "two or more conditions"),
         ("--themes 2 --epoch tme", "'time'"),
         ("--themes 2 --min-count 100000", "--min-count"),
         ("--themes 2 --size-factors non", "Did you mean 'none'?"),

@@ -18,9 +18,9 @@ from .folds import Task, assign_folds
 from .growth import grow
 
 #: Enough themes give this share of the most that any number gains over one theme ...
-SHARE = 0.9
-#: ... and leave the next one less than this share to add.
-STEP = 0.02
+SHARE = 0.85
+#: ... and further ones must add this share each. It finds the last themes of a clear set.
+STEP = 0.025
 
 # The most genes that a search trains on. Four times as many are scored.
 _TRAINING, _GENES_A_THEME = 1000, 50
@@ -89,11 +89,10 @@ def by_size(values: Any, halves: Halves) -> pd.DataFrame:
 
 
 def enough_themes(table: pd.DataFrame, allowed: pd.Series) -> int:
-    """The fewest themes that meet `SHARE` and `STEP`, or whose shortfall is `allowed` as noise."""
-    share = table["share"]
-    step = (share.diff() / np.diff(table.index, prepend=0)).shift(-1).fillna(0)
-    enough = ((share >= SHARE) & (step < STEP)) | (table["shortfall"] <= allowed)
-    return int(enough.idxmax())
+    """The themes that `SHARE` and `STEP` ask for, or fewer if the rest is `allowed` as noise."""
+    plateau = int(table.index[table["shortfall"] <= allowed][0])
+    worth = (table["share"] - STEP * table.index)[table["share"] >= SHARE]
+    return min(int(worth.idxmax()), plateau) if len(worth) else plateau
 
 
 def _shared(ours: list[int], theirs: list[int]) -> float:

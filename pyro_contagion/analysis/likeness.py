@@ -34,7 +34,7 @@ def look_alikes(fit: Fit) -> list[tuple[str, str]]:
     small beside their swing about their own means, and less than twice the median gene's scatter
     about the tighter theme. The second test spares themes that are close but plainly distinct.
     """
-    labels, (counts, depth) = label_positions(fit), pooled(fit.data)
+    labels, (counts, depth) = label_positions(fit), pooled(fit)
     rates = fit.profiles.to_numpy().T
     # A large ratio between two rates near zero says nothing, hence the floor.
     logs = np.log(rates + 0.02 * rates.mean(axis=1, keepdims=True) + 1e-300)

@@ -110,8 +110,8 @@ def select_themes(
         rule: "plateau" fits each K afresh, and takes the smallest within two standard errors, or
             0.02 nats a gene, of the top score. On real tables that is about the largest tried.
             "reproducible" grows themes by splitting them, in halves of a sample of genes. It
-            stops once they give the other genes 90% of the top score's gain over one theme, and
-            one more would add under 2%. It is far quicker, and always fits by exact EM.
+            stops once they give the other genes 85% of the top score's gain over one theme, and
+            more would add under 2.5% each. It is far quicker, and always fits by exact EM.
         n_folds: for the plateau, the parts into which genes are split. Each is held out once.
         n_starts: for the plateau, whole fits of each fold and K, of which the best on its training
             genes counts. For the reproducible rule, the times that the genes are halved.

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn, TextIO
 
 from ..errors import InputError
@@ -43,7 +44,7 @@ def guarded() -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_once, set())
             yield
     except InputError as error:
         _stop(f"Error: {error}", error, BAD_INPUT)
@@ -68,8 +69,11 @@ def _stop(message: str, error: BaseException, status: int) -> NoReturn:
     raise SystemExit(status)
 
 
-def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    Console().warn(str(message))
+def _show_once(shown: set[str], message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    """A run makes several fits of one design, and each may give the same warning."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        Console().warn(str(message))
 
 
 def _write(stream: TextIO, text: str) -> None:

@@ -6,14 +6,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ..errors import InputError
-from ..output.folder import RESULTS, results_folder
+from ..output.folder import CONTRAST, RESULTS, results_folder
 from .console import Console
 from .flags import Plan, Source
 
 
 def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console) -> None:
     out, names = out.expanduser(), [*RESULTS, *plan.extra_files]
-    outputs = {(out / name).resolve() for name in names}
+    outputs = {(out / name).resolve() for name in (*names, CONTRAST)}
     others = source.samples, source.offsets, source.gene_names, plan.gene_sets
     for path in (*source.counts, *others, Path(source.size_factors)):
         if path is not None and path.expanduser().resolve() in outputs:

@@ -50,6 +50,8 @@ class Plan:
     flavor: str = "normalized"
     dispersion: str | None = None
     amplitude: str | None = None
+    covariate: Sequence[str] | None = None
+    reference: str | None = None
     method: str | None = None
     seed: int = 0
     n_starts: int | None = None

@@ -14,17 +14,20 @@ import pandas as pd
 import pyro_contagion as pc
 
 from ..analysis.checkpoint import contents, fingerprint
+from ..analysis.courses import courses_of
+from ..analysis.pairing import pair_epochs
 from ..analysis.parallel import check_workers
 from ..data.counts import Counts
+from ..data.covariates import check_covariates
 from ..errors import FitWarning, InputError
 from ..inference.result import Fit
 from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
-from ..output.folder import Folder
+from ..output.folder import CONTRAST, Folder
 from ..output.h5ad import write_h5ad
 from ..output.overview import write_overview
 from ..output.saved import package_versions, save
-from ..output.tables import fit_tables, write_table
+from ..output.tables import contrast_table, fit_tables, write_table
 from .console import FAILED, Console, explain
 from .flags import Plan
 from .summary import summarize, verdicts
@@ -36,6 +39,7 @@ _TABLES = ("selection", "enrichment", "stability")
 _STEPS = {
     "comparison": "The comparison with CAVI",
     "predictive": "The predictive check",
+    "contrast": "The contrast between conditions",
     "enrichment": "Enrichment",
     "stability": "The stability check",
     "report": "The report",
@@ -61,6 +65,7 @@ class Pipeline:
         if plan.themes is None:  # a small table can't support the usual range
             n_genes = int((data.table > 0).any(axis=1).sum())
             self.candidates = self.candidates[: max(n_genes // _GENES_A_THEME - 1, 2)]
+        self.has_conditions = len(courses_of(data).lines) > 1
         self.found: dict[str, Any] = {}
         self.failed: list[str] = []
 
@@ -91,7 +96,8 @@ class Pipeline:
     def _model(self, n_themes: int) -> MixedMembership:
         plan = self.plan
         named = {"bnb": pc.DiBNB, "nb": pc.DiNB, "poisson": pc.DiP}[plan.chosen_emission]
-        return named(n_themes, plan.flavor, **plan.given("dispersion", "amplitude"))
+        settings = plan.given("dispersion", "amplitude")
+        return named(n_themes, plan.flavor, covariates=plan.covariate or None, **settings)
 
     def _train(self, model: MixedMembership) -> Fit:
         first, *later = self.plan.methods
@@ -116,6 +122,12 @@ class Pipeline:
                 f"There are more themes ({most}) than genes ({len(self.data.table):,}). Lower "
                 "--themes or --min-count."
             )
+        if covariates := self._model(1).covariates:
+            check_covariates(self.data, covariates)
+        if plan.reference is not None:
+            pair_epochs(self.data, plan.reference, None)
+        if self.has_conditions:
+            self.folder.claim(CONTRAST)
         if plan.gene_sets is not None:
             # Whether the file reads and its ids match doesn't depend on the themes.
             ones = pd.DataFrame(1.0, self.data.table.index, theme_names(1))
@@ -160,6 +172,8 @@ class Pipeline:
                 "comparison", lambda: pc.compare(trained, self._fit(fit.model, "cavi", starts))
             )
         self._step("predictive", lambda: pc.check_predictive(fit, seed=plan.seed))
+        if self.has_conditions:
+            self._step("contrast", lambda: pc.contrast(fit, plan.reference))
         if (gene_sets := plan.gene_sets) is not None:
             with _no_fit_warnings():  # `_check` has given them
                 self._step("enrichment", lambda: pc.enrich(fit, gene_sets))
@@ -167,6 +181,8 @@ class Pipeline:
             how = {"seed": plan.seed, "progress": self.progress, **plan.workers}
             self._step("stability", lambda: pc.stability(fit, start=start, **how))
         tables = {name: found[name].table for name in _TABLES if name in found}
+        if "contrast" in found:
+            tables["contrast"] = contrast_table(fit, found["contrast"])
         for name, table in tables.items():
             write_table(table, self.folder.new(f"{name}.tsv"))
         self.console.say("Writing the report.")

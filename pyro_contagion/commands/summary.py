@@ -34,6 +34,8 @@ def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
     if predictive := found.get("predictive"):
         lines += [predictive.verdict, *([f"  {predictive.advice}"] if predictive.advice else [])]
     lines.append(placement_note(place_genes(fit)))
+    if contrast := found.get("contrast"):
+        lines.append(repr(contrast))
     if enrichment := found.get("enrichment"):
         enriched = enrichment.top()["theme"].nunique()
         lines.append(

@@ -33,8 +33,11 @@ RESULTS = (
     "overview.pdf",
     "overview.svg",
 )
+#: Written where the counts have two or more conditions.
+CONTRAST = "contrast.tsv"
+_ON_REQUEST = ("selection.tsv", "enrichment.tsv", "stability.tsv", "results.h5ad")
 # No file of any other name is ever moved or deleted, whatever a manifest says.
-_OURS = (*RESULTS, "selection.tsv", "enrichment.tsv", "stability.tsv", "results.h5ad", MANIFEST)
+_OURS = (*RESULTS, *_ON_REQUEST, CONTRAST, MANIFEST)
 
 
 class Folder:
@@ -49,6 +52,11 @@ class Folder:
         self.path, self.stage, self._previous = path, path / STAGE, path / PREVIOUS
         self._names, self._force = (*names, MANIFEST), force
         self._begun = False
+
+    def claim(self, name: str) -> None:
+        """Add a file to those that the run will write, or say why it can't be written."""
+        self._names += (name,)
+        self._check_free()
 
     def new(self, name: str) -> Path:
         """The path at which to write one of the results."""

@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from ..analysis.contrasts import Contrast
 from ..analysis.enrichment import Enrichment
 from ..analysis.exemplars import switches
 from ..analysis.placement import place_genes, placement_note
@@ -34,6 +35,7 @@ _MAKERS = {
     "selection": (Selection, "select_themes"),
     "enrichment": (Enrichment, "enrich"),
     "stability": (Stability, "stability"),
+    "contrast": (Contrast, "contrast"),
 }
 
 
@@ -47,6 +49,7 @@ def report(
     selection: Selection | None = None,
     enrichment: Enrichment | None = None,
     stability: Stability | None = None,
+    contrast: Contrast | None = None,
     title: str | None = None,
 ) -> Path:
     """Write a page of verdicts, a card for each theme, a searchable gene table and the settings.
@@ -56,8 +59,9 @@ def report(
 
     Args:
         start: the fit that this one began at, if it was given one. `comparison` may be of that.
-        comparison, predictive, selection, enrichment, stability: the results of `compare`,
-            `check_predictive`, `select_themes`, `enrich` and `stability` for this fit.
+        comparison, predictive, selection, enrichment, stability, contrast: the results of
+            `compare`, `check_predictive`, `select_themes`, `enrich`, `stability` and `contrast`
+            for this fit.
         title: the page's heading.
 
     Returns:
@@ -69,6 +73,7 @@ def report(
         "selection": selection,
         "enrichment": enrichment,
         "stability": stability,
+        "contrast": contrast,
     }
     _check(fit, start, found)
     with atomic(path) as temporary:
@@ -102,6 +107,9 @@ def _belongs(result: Any, fit: Fit) -> bool:
         )
     if isinstance(result, Stability):
         return result.genes["label"].equals(fit.labels)
+    if isinstance(result, Contrast):
+        same_themes = set(result.themes["theme"]) == set(fit.profiles)
+        return same_themes and result.genes.index.equals(fit.labels.index)
     if isinstance(result, Enrichment):
         return result.is_of(fit)
     if isinstance(result, PredictiveCheck):
@@ -153,6 +161,7 @@ def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> s
         ],
         placement=placement_note(place_genes(fit)),
         pairs=content.common_pairs(fit),
+        differing=content.differing_genes(fit, found["contrast"]),
         cards=cards,
         figures=drawn,
         relative=levels.relative,

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..analysis.contrasts import Contrast
 from ..analysis.placement import place_genes
 from ..inference.result import Fit
 from .files import atomic
@@ -26,14 +27,24 @@ def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
             labels[effect.name] = effect.where(fit.labels.notna()).to_numpy()
     for name, column in place_genes(fit).items():
         labels[name] = column.array
-    if fit.data.gene_names is not None:  # last, so that the other columns keep their places
-        labels["gene_name"] = fit.data.gene_names.to_numpy()
     return {
         "memberships.tsv": fit.memberships,
-        "labels.tsv": labels,
+        "labels.tsv": _with_names(labels, fit),
         "profiles.tsv": fit.profiles,
         "dropped_genes.tsv": fit.data.dropped.to_frame("reason"),
     }
+
+
+def contrast_table(fit: Fit, contrast: Contrast) -> pd.DataFrame:
+    """`contrast.genes`, with the reference and each gene's label."""
+    table = contrast.genes.assign(reference=contrast.reference, label=fit.labels.to_numpy())
+    return _with_names(table, fit)
+
+
+def _with_names(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """Names go last, so that the other columns keep their places."""
+    names = fit.data.gene_names
+    return table if names is None else table.assign(gene_name=names.to_numpy())
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -81,7 +81,7 @@ def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth):
     [
         ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 4, False),  # a long, slow rise
         ([0, 60, 80, 91, 96, 100, 99, 98], 6, False),  # the last true themes are small
-        ([0, 60, 61, 99, 100], 4, False),  # a pause is not the end
+        ([0, 86, 87, 99, 100], 4, False),  # a pause is not the end
         ([0, 25, 50, 75, 100], 5, True),
         ([0, 0.01, 0.005], 1, False),
     ],

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...analysis.contrasts import Contrast
 from ...analysis.enrichment import Enrichment
 from ...analysis.exemplars import characteristic_genes, expected_rates, pooled, typicality
 from ...analysis.likeness import look_alikes, tiny_themes
-from ...analysis.placement import PLACEMENTS, place_genes, shared_pairs
+from ...analysis.placement import MAX_FDR, PLACEMENTS, place_genes, shared_pairs
 from ...analysis.stability import Stability, nearest_themes
 from ...inference.options import Options
 from ...inference.result import Fit
@@ -40,7 +41,7 @@ def theme_cards(
     names, tiny = gene_labels(fit)[~fit.labels.index.duplicated()], tiny_themes(fit)
     twins = {one: other for pair in look_alikes(fit) for one, other in (pair, pair[::-1])}
     twins |= nearest["nearest"][nearest["duplicate"]].to_dict()
-    placed, (counts, depth) = place_genes(fit), pooled(fit.data)
+    placed, (counts, depth) = place_genes(fit), pooled(fit)
     cards = []
     for k, (name, color) in enumerate(colors(fit).items()):
         profile, own = levels.profiles[:, k], levels.labels == k
@@ -75,6 +76,18 @@ def common_pairs(fit: Fit) -> list[tuple[str, str, int]]:
     """The few pairs of themes that most genes lie between, with the number of those genes."""
     numbers, pairs = list(map(number, fit.profiles.columns)), shared_pairs(fit, place_genes(fit))
     return [(numbers[a], numbers[b], size) for a, b, size in pairs.head(5).reset_index().to_numpy()]
+
+
+def differing_genes(fit: Fit, contrast: Contrast | None) -> list[Any]:
+    """The rows of `contrast.genes` with the least p-values, if they are within the FDR."""
+    if contrast is None:
+        return []
+    table = contrast.genes.reset_index(drop=True).assign(
+        gene=fit.labels.index,
+        name=gene_labels(fit).to_numpy(),
+        theme=list(map(number, fit.labels)),
+    )
+    return table[table["fdr"] <= MAX_FDR].nsmallest(15, "p_value").to_dict("records")
 
 
 def gene_table(

@@ -67,6 +67,12 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
     if enrichment and (n_sets := enrichment.top(2, grouped=True)["gene_set"].nunique()):
         size = (min(5.6 + 0.36 * n_themes, 13), 0.24 * max(n_sets, 6) + 0.8)
         figures["enrichment"] = _one(plot.enrichment, enrichment, size)
+    if contrast := found["contrast"]:
+        figure, panels = _grid(n_themes, (0.55, 1.65, 0.1), (0.5, 1.5, 0.3), 5)
+        plot.contrast(contrast, axes=panels)
+        for k, ax in enumerate(panels):
+            ax.yaxis.label.set_visible(k % 5 == 0)
+        figures["contrast"] = _encoded(figure)
     if comparison := found["comparison"]:
         figure = Figure((11.5, 3.3), layout="constrained")
         plot.comparison(comparison, axes=figure.subplots(1, 3))
@@ -98,13 +104,13 @@ def library_figures(data: Counts, found: Libraries) -> dict[str, str]:
 
 
 def _grid(
-    n_panels: int, across: tuple[float, float, float], up: tuple[float, float, float]
+    n_panels: int, across: tuple[float, float, float], up: tuple[float, float, float], most: int = 3
 ) -> tuple[Figure, list[Axes]]:
-    """Rows of three panels. Each way, the inches before a panel, in it and after it."""
-    n_columns, n_rows = min(n_panels, 3), -(-n_panels // 3)
+    """Rows of up to `most` panels. Each way, the inches before a panel, in it and after it."""
+    n_columns, n_rows = min(n_panels, most), -(-n_panels // most)
     width, height = n_columns * sum(across), n_rows * sum(up)
     figure, panels = Figure((width, height)), []
-    for row, column in (divmod(i, 3) for i in range(n_panels)):
+    for row, column in (divmod(i, most) for i in range(n_panels)):
         left, bottom = column * sum(across) + across[0], (n_rows - 1 - row) * sum(up) + up[0]
         ax = figure.add_axes((left / width, bottom / height, across[1] / width, up[1] / height))
         panels.append(one_axes(ax, (0, 0)))

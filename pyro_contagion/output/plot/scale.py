@@ -68,7 +68,7 @@ class Levels:
     """
 
     def __init__(self, fit: Any) -> None:
-        counts, depth = pooled(themed(fit).data)
+        counts, depth = pooled(themed(fit))
         self.labels, self.clock = label_positions(fit), Clock(fit.data)
         self.relative = getattr(getattr(fit, "model", None), "flavor", None) != "basic"
         omega = np.where(self.labels >= 0, fit.omega.to_numpy(), np.nan)
