@@ -12,8 +12,9 @@ from ..errors import check_integer
 from ..inference.fitted import Fitted
 from ..inference.interface import Likelihood
 from ..inference.result import Fit
-from ..models.parts.emissions import NegativeBinomial, Poisson
+from ..models.parts.emissions import Poisson
 from .genes import Genes, sample_rows
+from .misfit import advice, bearing, verdict
 from .posterior import at_draw, draw_prior
 from .statistics import Statistics
 
@@ -29,13 +30,6 @@ _MAX_CELLS, _MIN_GENES, _MAX_GENES = 120_000, 500, 8000
 # A small total decides a gene's zeros, so such a gene is redrawn until its total is near. A large
 # one only sets the scale, and insisting on it would throw out the draws with dropouts or spikes.
 _TRIES, _SMALL_TOTAL, _NEAR, _ROUGHLY = 8, 30, 0.1, 0.5
-_WORDS = {
-    "variance_to_mean": "the variance-to-mean ratio",
-    "replicate_spread": "the spread between replicates",
-    "theme_spread": "the spread about the themes",
-    "zeros": "the share of zeros",
-    "extremes": "the size of the extremes",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,12 +38,13 @@ class PredictiveCheck:
 
     Attributes:
         passed: whether every statistic is within its limits at every epoch.
-        verdict: the result, in a sentence.
+        verdict: what misfits, by how much, and whether that bears on the themes.
         advice: what to try; empty if the check passed.
         table: a row for each `statistic` and `epoch`: its `observed` value, the mean of the drawn
             tables (`expected`), the limits `lower` and `upper`, and `passed`.
             `theme_spread` has one row, whose epoch is "all".
         n_genes: the genes used, which are a random sample of a large table.
+        bears_on_themes: whether a misfit is of a kind that makes memberships unreliable.
     """
 
     passed: bool
@@ -57,6 +52,7 @@ class PredictiveCheck:
     advice: str
     table: pd.DataFrame
     n_genes: int
+    bears_on_themes: bool = False
 
     def _lines(self) -> list[str]:
         return [line for line in (self.verdict, self.advice) if line]
@@ -118,7 +114,12 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     table = pd.concat([part for part in parts if len(part)], ignore_index=True)
     failed = table[~table["passed"]]
     return PredictiveCheck(
-        failed.empty, _verdict(table, failed), _advice(fit, failed), table, len(genes.rows)
+        failed.empty,
+        verdict(table),
+        advice(fit, failed),
+        table,
+        len(genes.rows),
+        bool(bearing(failed)),
     )
 
 
@@ -164,58 +165,3 @@ def _replicate(
         if not len(rows := np.flatnonzero(error > allowed)):
             break
     return y
-
-
-def _verdict(table: pd.DataFrame, failed: pd.DataFrame) -> str:
-    if failed.empty:
-        return f"The model passes the predictive check: all {len(table)} statistics are in range."
-    epochs = table["statistic"].value_counts()
-    findings = []
-    for name, rows in failed.groupby("statistic", sort=False):
-        high = rows["observed"] > rows["upper"]
-        side = "too high" if high.all() else "off" if high.any() else "too low"
-        where = "" if name == "theme_spread" else f" at {len(rows)} of {epochs[name]} epochs"
-        findings.append(f"{_WORDS[str(name)]} is {side}{where}")
-    return f"The model fails the predictive check: {'; '.join(findings)}."
-
-
-def _advice(fit: Fit, failed: pd.DataFrame) -> str:
-    above = failed["observed"] > failed["upper"]
-    high, low = set(failed["statistic"][above]), set(failed["statistic"][~above])
-    emission, advice = fit.model.emission, []
-    if not failed.empty and not fit.converged:
-        advice.append("The fit did not converge; raise max_iter (--max-iter) first.")
-    if isinstance(emission, Poisson) and high & {"replicate_spread", "theme_spread"}:
-        cure = "The counts are overdispersed. Use the negative binomial: DiNB, or --emission nb."
-        return " ".join([*advice, cure])
-    shared = isinstance(emission, NegativeBinomial) and emission.dispersion != "gene"
-    or_by_gene = ", or try DiNB(dispersion='gene') (--dispersion gene)." if shared else "."
-    if "replicate_spread" in high:
-        advice.append(
-            "Replicates differ more than the model allows. Look for a mislabelled library or a "
-            f"batch effect{or_by_gene}"
-        )
-    if "replicate_spread" in low and isinstance(emission, Poisson):
-        advice.append("Replicates agree better than sampling allows; look for a copied library.")
-    elif "replicate_spread" in low:
-        advice.append(
-            "Replicates agree better than the model expects, so its dispersion is covering for "
-            f"shapes that the themes miss or for a few noisy genes. Add themes{or_by_gene}"
-        )
-    elif (high | low) & {"theme_spread", "extremes"}:
-        advice.append("The themes miss how some genes vary. Try more themes (--themes).")
-    if "zeros" in high:
-        advice.append(
-            "There are more zeros than the model makes. Filter out genes with low counts "
-            "(--min-count), mark dropouts as missing, or use a zero-inflated Emission."
-        )
-    if "zeros" in low and "replicate_spread" not in low:  # too wide a dispersion explains both
-        advice.append("There are fewer zeros than the model makes; check for a pseudocount.")
-    if "variance_to_mean" in high | low:
-        advice.append(
-            "Genes differ in level more than the basic flavor's themes do; try the normalized one."
-            if fit.model.flavor == "basic"
-            else "The most abundant genes, which set the variance-to-mean ratio, behave unlike "
-            "the rest; look at their memberships."
-        )
-    return " ".join(advice)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import pyro_contagion as pc
+from pyro_contagion.checks.misfit import verdict
 
 
 def failures(check):
@@ -91,3 +92,17 @@ def test_bad_input_is_refused(cavi):
         pc.check_predictive(cavi, n_draws=2)
     with pytest.raises(pc.InputError, match="Expected the Fit"):
         pc.check_predictive(cavi.data)
+
+
+def test_the_verdict_gives_sizes_and_says_what_bears_on_the_themes():
+    columns = ["statistic", "epoch", "observed", "expected", "lower", "upper", "passed"]
+    rows = [
+        ("zeros", "0h", 0.03, 0.01, 0.0, 0.02, False),
+        ("zeros", "2h", 0.01, 0.01, 0.0, 0.02, True),
+        ("replicate_spread", "0h", 9.0, 3.0, 2.0, 4.0, False),
+    ]
+    mild, serious = (verdict(pd.DataFrame(some, columns=columns)) for some in (rows[:2], rows))
+    assert "too high at 1 of 2 epochs (3.0% against the model's 1.0%, at 0h)" in mild
+    assert "genes with low counts, and bears little on the themes" in mild
+    assert "(3 times the model's, at 0h)" in serious
+    assert "memberships are too sure" in serious

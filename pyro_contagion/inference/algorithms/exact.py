@@ -22,6 +22,7 @@ QUICK_EPOCHS = 8
 _EFFORTS = (4, 16)
 # The relative step at which a value that keeps moving one way has not yet arrived.
 _DRIFT = 0.003
+_LEAST_START = 0.02  # Σ α
 
 
 class ExactEM(Ascent):
@@ -48,7 +49,8 @@ class MonteCarloEM(ExactEM):
         design, self.efforts = backend.sites.design, list(_EFFORTS)
         self.sampler = Sampler(design.n_genes, design.n_epochs, seed, self.efforts.pop(0))
         self.streaks: dict[str, int] = {}
-        self.drift: dict[str, float] = {}
+        self.before: Values = {}
+        self.drifting = False
         super().__init__(backend, start, **options)
 
     def _e_step(self) -> EStep:
@@ -67,24 +69,24 @@ class MonteCarloEM(ExactEM):
         values, update = self.point.values, self._maximize()
         moved: Values = {}
         for name, value in update.items():
-            before = self.previous.get(name, value)
+            # The last move owes nothing to this pass's noise, so agreeing with it is signal.
+            last = values[name] - self.before.get(name, values[name])
             with np.errstate(divide="ignore", invalid="ignore"):
-                agreement = np.nansum((value - values[name]) * (value - before) / value**2)
+                agreement = np.nansum((value - values[name]) * last / value**2)
             streak = self.streaks[name] = self.streaks.get(name, 0) + 1 if agreement > 0 else 0
-            momentum = 0.0 if self.moments else min(max(streak - 1, 0) / (streak + 2), 0.9)
-            moved |= self._blend({name: value}, {name: before}, -momentum)
-        self.previous = update
-        self.drift = {
-            name: np.abs(value - values[name]).sum() / np.abs(value).sum()
+            momentum = 0.0 if self.moments else min(streak / (streak + 3), 0.9)
+            moved |= self._blend({name: value}, {name: self.previous.get(name, value)}, -momentum)
+        self.previous, self.before = update, values
+        self.drifting = any(
+            self.streaks[name] >= WINDOW and _change(value, values[name]) > _DRIFT
             for name, value in moved.items()
-            if self.streaks[name] >= WINDOW and np.size(value) <= self.sites.n_themes
-        }
+        )
         self.point = self._expect(values | moved, self.point.sweep.usage, self._e_step())
         return self.point.objective
 
     def refine(self) -> bool:
         # EM crawls in α and its like, along ridges too flat for the objective's noise to show.
-        if any(change > _DRIFT for change in self.drift.values()):
+        if self.drifting:
             return True
         if self.efforts:
             self.sampler.effort = self.efforts.pop(0)
@@ -92,7 +94,17 @@ class MonteCarloEM(ExactEM):
         return False
 
 
+def _change(new: np.ndarray, old: np.ndarray) -> float:
+    """The relative size of a step. It fades for a value on its way to 0."""
+    return float(np.abs(new - old).sum() / (np.abs(new) + 0.005).sum())
+
+
 def exact_em(backend: Backend, start: Values, seed: int, **options: Any) -> ExactEM:
+    alpha, n_themes = start["alpha"], backend.sites.n_themes
+    # Mean-field can leave α so small that the first steps up gain too little to go on with.
+    if "alpha" not in backend.sites.fixed and alpha.mean() * n_themes < _LEAST_START:
+        even = np.full_like(alpha, _LEAST_START / n_themes)
+        start = start | {"alpha": alpha_steps.from_shares(even, start["usage"])}
     chain = "carry" in backend.sites.kinds
     if backend.known_theta is not None or (
         backend.sites.design.n_epochs <= QUICK_EPOCHS and not chain

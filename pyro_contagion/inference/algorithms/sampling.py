@@ -82,7 +82,9 @@ class Sampler:
         # p(y) = p(y, level) / p(level | y) holds for any level, and the likeliest is best known.
         levels, genes = phi[:, 0].sum(axis=1), np.arange(len(usage))
         best = levels.argmax(axis=0)
-        table = np.take_along_axis(chunk.table, best[None, None, None], axis=0)[0]
+        table = chunk.table[0].copy()
+        for level in range(1, len(levels)):
+            np.copyto(table, chunk.table[level], where=best == level)
         n_runs, n_particles = (_RUNS, 32) if self.final else (1, 8)
         bounds, variance = pooled_runs(
             _filter(chunk, table, n_runs, n_particles, False, self.seed)[0]
