@@ -252,3 +252,23 @@ def test_a_guide_must_draw_every_site_but_z(data, hidden, cause):
     model = pc.DiP(K, priors={"mu": dist.LogNormal(3.0, 1.0)})
     with pytest.raises(pc.InputError, match=cause):
         pc.fit(model, data, guide=AutoNormal(poutine.block(model.model, hide=hidden)), **BRIEF)
+
+
+def test_an_overridden_guide_gives_the_memberships(data):
+    class Guided(pc.DiP):
+        def guide(self, data, subsample=None):
+            nu = pyro.param("own_nu", torch.ones(N, K), constraints.positive)
+            with pyro.plate("gene", N, dim=-1):
+                pyro.sample("theta", dist.Dirichlet(nu))
+
+    fit = pc.fit(Guided(K), data, **BRIEF)
+    nu = fit.params["own_nu"]
+    np.testing.assert_allclose(fit.memberships, nu / nu.sum(axis=1, keepdims=True), atol=0.08)
+    with pytest.raises(pc.InputError, match="guide of your own"):
+        pc.transform(fit, data.take(range(5)))
+
+
+def test_an_intervention_is_not_simulated():
+    handler = poutine.do(data={"mu": torch.ones(T, K)})
+    with pytest.raises(pc.InputError, match=r"poutine\.do on 'mu'"):
+        pc.simulate(under(handler, priors={"mu": dist.LogNormal(3.0, 1.0)}), N, T)

@@ -74,12 +74,14 @@ def fit(
     Warns:
         FitWarning: for no convergence, an empty theme or collapsed memberships.
     """
+    _check_inputs(model, data)
+    if method == "svi":
+        guide = own_guide.chosen(model, guide)
     options = Options(
         method, n_starts, max_iter, tol, dispersion_update, guide, optimizer, loss, batch_size,
         device, progress, backend,
     )  # fmt: skip
     seed = check_integer("seed", seed, 0)
-    _check_inputs(model, data)
     options.check(model)
     name = choose_backend(model, backend, device)
     with isolated(seed % 2**63, device):

@@ -163,6 +163,11 @@ class _ForgetCounts(poutine.messenger.Messenger):
     """`poutine.uncondition` for `y` alone."""
 
     def _pyro_sample(self, msg: Any) -> None:
+        if "_intervener_id" in msg:
+            raise InputError(
+                f"poutine.do on {msg['name']!r} hides the value that the model uses, so the truth "
+                "would be another. Use poutine.condition, or a value in priors=."
+            )
         if msg["name"] == "y":
             msg["is_observed"], msg["value"] = False, None
 
