@@ -2,17 +2,20 @@
 
     python benchmarks/gene_function.py [--data FOLDER] [real] [flat]
 
-A gene set's score is the G statistic of its counts by label against the annotated genes' shares,
-less the K - 1 that chance gives. A method's score is the mean over sets of 10 to 500 fitted genes,
-and the median of three seeds.
+A gene set's score is the G statistic of its counts by label, less the K - 1 that chance gives. Its
+expected counts come from annotated genes of the same decile of mean rate, so that sorting genes by
+level earns nothing. A method's score is the mean over sets of 10 to 500 fitted genes, and the
+median of three seeds.
 """
 
 import argparse
 import warnings
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 from sklearn.metrics import adjusted_rand_score
 
@@ -23,28 +26,53 @@ K, SEEDS = 10, (0, 1, 2)
 SHAPES = pc.DiNB(K, dispersion="gene", amplitude="gene")
 
 METHODS = {
-    "DiNB (default)": lambda data, seed: pc.fit(pc.DiNB(K), data, seed=seed),
-    "DiNB, `alpha=1e-4`": lambda data, seed: pc.fit(pc.DiNB(K, alpha=1e-4), data, "cavi", seed),
-    'DiNB, `dispersion="epoch"`': lambda d, s: pc.fit(pc.DiNB(K, dispersion="epoch"), d, "cavi", s),
-    'DiNB, `dispersion="gene"`': lambda d, s: pc.fit(pc.DiNB(K, dispersion="gene"), d, "cavi", s),
-    'DiNB, `dispersion="gene", amplitude="gene"`': lambda d, s: pc.fit(SHAPES, d, "cavi", s),
+    "DiBNB, exact": lambda data, seed: pc.fit(pc.DiBNB(K), data, "exact", seed),
+    "DiNB, CAVI": lambda data, seed: pc.fit(pc.DiNB(K), data, "cavi", seed),
     "k-means, square-root proportions": lambda d, s: pc.baselines.kmeans(d, K, s),
     "k-means, standardised logs": lambda d, s: pc.baselines.kmeans(d, K, s, scale="log"),
-    "LDA": lambda data, seed: pc.baselines.independence(data, K, seed),
     "PoissonL": lambda data, seed: pc.baselines.poisson_l(data, K, seed),
-    "PoissonC": lambda data, seed: pc.baselines.poisson_c(data, K, seed),
+}
+CURE = {'DiNB, `dispersion="gene", amplitude="gene"`': lambda d, s: pc.fit(SHAPES, d, "cavi", s)}
+
+#: Each study's counts, sheet and gene sets, under the names that they have in the data folder.
+STUDIES = {
+    "Yeast": ("fission", "fission_wt", "pombe_goslim_bp.gmt"),
+    "T cells": ("tcell", "tcell", "human_symbol_go_cc.gmt.gz"),
+    "Liver": ("mouse_liver_hfd", "mouse_liver_hfd", "mouse_liver_hfd_go_bp.gmt.gz"),
+    "Cell cycle": ("yeast_cellcycle", "yeast_cellcycle", "yeast_cellcycle_go_bp.gmt.gz"),
 }
 
 
-def score(labels, sets):
-    members = np.array([labels.index.isin(genes) for genes in sets.values()])
-    themes = pd.get_dummies(labels).to_numpy(float)
-    shares = themes[members.any(axis=0)].mean(axis=0)
-    sizes = members.sum(axis=1)
-    observed = members[(sizes >= 10) & (sizes <= 500)] @ themes
-    expected = observed.sum(axis=1, keepdims=True) * shares
-    g = 2 * (xlogy(observed, observed) - xlogy(observed, expected)).sum(axis=1)
-    return g.mean() - (K - 1)
+def read_study(folder, name):
+    """The genes with a count of 20 somewhere: the activated T cells, and both liver diets."""
+    counts, samples, _ = STUDIES[name]
+    sheet = pd.read_table(folder / f"{samples}_samples.tsv")
+    sheet = sheet[sheet["condition"] != "ctr"] if name == "T cells" else sheet
+    epoch = ["condition", "time"] if name == "Liver" else None
+    return pc.read_counts(folder / f"{counts}_counts.tsv.gz", sheet, epoch).filter(20)
+
+
+def scorer(data, sets):
+    """A function from the genes' labels to their score."""
+    members = np.array([data.table.index.isin(genes) for genes in sets.values()])
+    annotated, sizes = members.any(axis=0), members.sum(axis=1)
+    members = members[(sizes >= 10) & (sizes <= 500)].astype(np.float32)
+    level = (data.table / data.size_factors).mean(axis=1)
+    decile = pd.qcut(level.rank(method="first"), 10, labels=False).to_numpy()
+
+    def score(labels):
+        themes = pd.get_dummies(labels).to_numpy(np.float32)
+        shares = np.array([themes[annotated & (decile == i)].mean(axis=0) for i in range(10)])
+        observed, expected = members @ themes, members @ shares[decile]
+        g = 2 * (xlogy(observed, observed) - xlogy(observed, expected)).sum(axis=1)
+        return g.mean() - (K - 1)
+
+    return score
+
+
+def shared_labels(labels, others):
+    table = pd.crosstab(labels, others).to_numpy()
+    return table[linear_sum_assignment(table, maximize=True)].sum() / table.sum()
 
 
 def mostly_flat(seed, n_genes=2000):
@@ -70,32 +98,24 @@ def summary(values, digits=1):
 
 
 def real(folder):
-    yeast = pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
-    table, sheet = folder / "tcell_counts.tsv.gz", pd.read_table(folder / "tcell_samples.tsv")
-    activated = pc.read_counts(table, sheet[sheet["condition"] != "ctr"])
-    both = pc.read_counts(table, sheet, ["condition", "time"])
-    human = read_gmt(folder / "human_symbol_go_cc.gmt.gz")
-    studies = [
-        (yeast.filter(20), read_gmt(folder / "pombe_goslim_bp.gmt")),
-        (activated.filter(20), human),
-        (both.filter(20), human),
-    ]
-    print("| Method | Yeast | T cells, activated | T cells, both arms |\n|---|---|---|---|")
-    for name, method in METHODS.items():
-        cells = [summary(score(method(d, s).labels, sets) for s in SEEDS) for d, sets in studies]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print("| Table | Method | Score | Labels shared by two seeds |\n|---|---|---|---|")
+    for study, (_, _, sets) in STUDIES.items():
+        data = read_study(folder, study)
+        score = scorer(data, read_gmt(folder / sets))
+        for name, method in METHODS.items():
+            labels = [method(data, seed).labels for seed in SEEDS]
+            shared = summary((shared_labels(*pair) for pair in combinations(labels, 2)), 2)
+            print(f"| {study} | {name} | {summary(map(score, labels))} | {shared} |", flush=True)
 
 
 def flat(_):
     print("| Method | Score | Adjusted Rand index of moving genes |\n|---|---|---|")
-    for name, method in METHODS.items():
-        if not name.startswith(("DiNB", "k-means")):
-            continue
+    for name, method in (METHODS | CURE).items():
         scores, indices = [], []
         for seed in SEEDS:
             data, shape, moves = mostly_flat(seed)
             labels = method(data, seed).labels
-            scores.append(score(labels, {k: labels.index[shape == k] for k in range(K)}))
+            scores.append(scorer(data, {k: labels.index[shape == k] for k in range(K)})(labels))
             indices.append(adjusted_rand_score(shape[moves], labels[moves]))
         print(f"| {name} | {summary(scores, 0)} | {summary(indices, 2)} |", flush=True)
 

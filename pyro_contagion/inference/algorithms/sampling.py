@@ -85,7 +85,7 @@ class Sampler:
         table = chunk.table[0].copy()
         for level in range(1, len(levels)):
             np.copyto(table, chunk.table[level], where=best == level)
-        n_runs, n_particles = (_RUNS, 32) if self.final else (1, 8)
+        n_runs, n_particles = (8, 64) if self.final else (1, 8)
         bounds, variance = pooled_runs(
             _filter(chunk, table, n_runs, n_particles, False, self.seed)[0]
         )
