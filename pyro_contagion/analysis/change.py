@@ -7,7 +7,8 @@ import pandas as pd
 
 from ..inference.result import Fit
 from ..models.splits import has_replicates
-from .significance import Replicates, with_fdr
+from .fdr import with_fdr
+from .significance import Replicates
 
 
 def changes(fit: Fit) -> pd.DataFrame | None:

@@ -17,8 +17,9 @@ from ..data.wording import plural
 from ..errors import InputError, listing
 from ..inference.result import Fit
 from ..models.splits import has_replicates
+from .fdr import learn_weights, with_fdr
 from .pairing import Pairing, pair_epochs
-from .significance import Replicates, with_fdr
+from .significance import Replicates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +30,8 @@ class Contrast:
         genes: a row for each gene, in the fit's order. `p_value` and `fdr` are for a course that
             differs, in any condition, by more than a constant. `difference` is the gene's largest
             log ratio less the `shift`, and occurs at `time` in `condition`. `shift` is that
-            condition's mean log ratio, or 0 where the courses have a shared start.
+            condition's mean log ratio, or 0 where the courses have a shared start. `fdr` adjusts
+            `p_value` / `weight`, where the weights favour genes that change over time at all.
         themes: a row for each `theme`, `condition` and `time`, with the `log_ratio` of the theme's
             rates μ_tk and its interval from `lower` to `upper`.
         reference: the condition with which the others are compared.
@@ -82,13 +84,16 @@ def contrast(
     replicates, genes = Replicates(fit.data, fit.model.covariates), fit.data.table.index
     notes, tested = list(pairing.notes), has_replicates(replicates.design)
     if tested:
-        p_value = replicates.p_values(*pairing.hypothesis())
+        hypothesis = pairing.hypothesis()
+        p_value = replicates.p_values(*hypothesis)
+        movement = replicates.movement(*hypothesis, pairing.pairs["control"].nunique())
+        weight = learn_weights(p_value, movement, replicates.design.keys)
     else:
-        p_value = np.full(len(genes), np.nan)
+        p_value = weight = np.full(len(genes), np.nan)
         message = "No epoch has replicates, so no test is possible: the differences may be noise."
         notes.append(caution(message))
     ratios = _log_ratios(replicates, pairing)
-    table = with_fdr(p_value, genes).assign(**_largest(ratios, pairing))
+    table = with_fdr(p_value, genes, weight).assign(**_largest(ratios, pairing), weight=weight)
     themes = _themes(fit, replicates, pairing, ratios, level)
     others = tuple(pairing.pairs["condition"].unique())
     return Contrast(

@@ -13,10 +13,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import chdtrc, softmax, xlogy
-from scipy.stats import false_discovery_control
 
 from ..data.counts import Counts
 from ..data.covariates import in_epoch, regressors
@@ -67,7 +65,7 @@ class Replicates:
             columns = np.concatenate([shared, nodes[0].centres[:, epochs]], axis=2)
             null = _Null(counts[genes], depth[genes], columns, hypothesis.shape[1])
             ratios = [
-                null.ratio(tau * self._noise.factors[epochs], node.precision)
+                null.ratio(tau * self._factors[epochs], node.precision)
                 for tau, node in zip(np.exp(_NODES), nodes, strict=True)
             ]
             tails = chdtrc(np.maximum(freedom[genes], 1), np.exp(_BETWEEN @ np.log(ratios)))
@@ -76,6 +74,31 @@ class Replicates:
             heights = splits.posterior_of_precision(self.design, self._noise, genes) - volumes / 2
             found.append((softmax(heights, axis=0) * tails).sum(axis=0))
         return np.where(freedom > 0, np.minimum(np.concatenate(found), 1.0), np.nan)
+
+    def movement(self, epochs: np.ndarray, hypothesis: np.ndarray, n_levels: int) -> np.ndarray:
+        """The variance of each gene's first coefficients, over the noise usual for its expression.
+
+        They are fitted under the hypothesis, and so are independent of the test of it.
+        """
+        counts, depth = self.counts[:, epochs], self.depth[:, epochs]
+        tau = np.exp(self._noise.centre(self.design))
+        columns = np.broadcast_to(hypothesis, (len(counts), *hypothesis.shape))
+        null = _Null(counts, depth, columns, hypothesis.shape[1])
+        null.ratio(tau[:, None] * self._factors[epochs], np.empty((0, 0)))
+        least = 1 / np.maximum(depth.sum(axis=1), 1e-9)
+        levels = np.log(np.exp(null.point[:, :n_levels]) + n_levels / 2 * least[:, None])
+        return levels.var(axis=1) / (1 / ((counts.sum(axis=1) + 1) * least) + 1 / tau)
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """w_t for the epochs' sums.
+
+        It is partly the luck of a few libraries, so the mean over epochs takes one library's share
+        in it. A lone library can't show how noisy it is, and counts as the noisiest epoch does.
+        """
+        variances, sizes = 1 / self._noise.factors, self._epochs.sum(axis=0)
+        shrunk = variances + (np.average(variances, weights=sizes - 1) - variances) / sizes
+        return 1 / np.where(sizes > 1, shrunk, variances.max())
 
     @cached_property
     def _noise(self) -> splits.Noise:
@@ -147,13 +170,6 @@ class _Null:
         cells = xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size))
         cost = np.einsum("ni,nij,nj->n", point, penalty, point)
         return np.maximum(2 * (self.seen * cells).sum(axis=1) + cost, 1e-12)
-
-
-def with_fdr(p_value: np.ndarray, genes: pd.Index) -> pd.DataFrame:
-    """`p_value`, and Benjamini and Hochberg's `fdr` among the genes that have one."""
-    fdr, tested = np.full(len(genes), np.nan), ~np.isnan(p_value)
-    fdr[tested] = false_discovery_control(p_value[tested])
-    return pd.DataFrame({"p_value": p_value, "fdr": fdr}, genes)
 
 
 def _evened(design: Design) -> Design:

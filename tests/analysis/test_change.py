@@ -47,7 +47,7 @@ def test_p_values_match_a_plain_optimiser():
 
         ratios = []
         for tau in np.exp(splits.LOG_TAU):
-            size = tau * noise.factors * depth
+            size = tau * depth / (2 / 3 / noise.factors + np.mean(1 / noise.factors) / 3)
             best = optimize.minimize(
                 lambda b, size=size, depth=depth: loss(depth * np.exp(line @ b), size),
                 [np.log(y.sum() / depth.sum()), 0],

@@ -62,6 +62,18 @@ def test_a_shift_is_no_difference_and_the_fdr_holds(replicates):
     assert np.polyfit(shifts[800:, 0], genes["shift"][800:], 1) == pytest.approx([1, 0], abs=0.03)
 
 
+def test_weights_find_more_genes_where_most_are_flat_and_keep_the_fdr():
+    sheet, rng = sheet_of({"wt": TIMES, "ko": TIMES}), np.random.default_rng(2)
+    folds = courses(sheet, 6000) * (np.arange(6000) < 600)[:, None]
+    extra = rng.normal(0, 0.5, (300, 4))[:, pd.factorize(sheet["time"])[0]]
+    folds[:300] += extra * where(sheet, "condition == 'ko'")
+    genes = contrast(counts(sheet, folds)).genes
+    called, plain = genes["fdr"] <= 0.05, stats.false_discovery_control(genes["p_value"]) <= 0.05
+    assert genes["weight"].mean() == pytest.approx(1)
+    assert called[:300].sum() > 1.1 * plain[:300].sum()
+    assert called[300:].sum() / called.sum() < 0.08
+
+
 def test_a_partly_confounded_batch_is_allowed_for():
     sheet = sheet_of({"wt": TIMES, "ko": TIMES})
     late = where(sheet, "condition == 'ko' and time > 2") | (sheet.index == 0)
