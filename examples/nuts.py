@@ -1,7 +1,7 @@
 """Pyro's NUTS on the public model, for a small simulated table, checked against exact inference.
 
-NUTS samples θ and sums z out. The rates stay at the fit's estimates, as they do in exact EM. To
-sample them too, give them a prior: `priors={"mu": dist.LogNormal(3.0, 1.0)}`, and fit by SVI.
+Here NUTS samples θ and sums z out, and the rates stay at the fit's estimates. For the rates'
+posterior use `pc.fit(model, data, "nuts")`, which integrates θ out: see docs/bayesian-workflow.md.
 """
 
 import pyro

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .checks.comparison import compare as compare
     from .checks.export import to_arviz as to_arviz
     from .checks.predictive import check_predictive as check_predictive
+    from .checks.prior import prior_predictive as prior_predictive
     from .checks.validation import cross_validate as cross_validate
     from .data.cautions import InputWarning as InputWarning
     from .data.counts import Counts as Counts
@@ -71,6 +72,7 @@ _HOMES = {
     "load": "output.saved",
     "log_likelihood": "inference.evidence",
     "param_scope": "inference.fitted",
+    "prior_predictive": "checks.prior",
     "profile_intervals": "inference.draws",
     "read_counts": "data.read",
     "report": "output.report",

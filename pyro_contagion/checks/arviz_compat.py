@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .. import __version__
+
 #: By name, a variable's dimensions and values.
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -35,6 +37,11 @@ def container(
     """
     az, old = _arviz()
     datasets = {}
+    attrs = {
+        "inference_library": "pyro_contagion",
+        "inference_library_version": __version__,
+        **attrs,
+    }
     for group, variables in groups.items():
         dataset = xr.Dataset(dict(variables), attrs=dict(attrs))
         labels = {

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..inference.algorithms.given_theta import Chunk, given_weights
+from ..inference.algorithms.marginal import hindrance
 from ..inference.algorithms.sweep import each_chunk
 from ..inference.evidence import is_sampled, marginal
 from ..inference.fitted import Fitted
 from ..inference.quadrature import n_nodes
 from ..inference.result import Fit
 from .alignment import label_positions, match_themes, profile_distances
-from .diagnostics import pareto_k, side_by_side
+from .diagnostics import by_site, guide_pareto_k, pareto_k, side_by_side
 from .genes import Genes, rows_in, sample_rows
-from .posterior import is_mean_field
+from .posterior import integrated_likelihood, is_mean_field
 
 #: Two fits agree within this many nats a gene, and with this share of labels in common.
 MAX_GAP = 0.05
@@ -63,11 +64,22 @@ class Comparison:
         return side_by_side(self.fit, self.reference, _DIAGNOSED)
 
     @cached_property
+    def sites(self) -> pd.DataFrame:
+        """The fit against the reference's posterior, for each shared site that the reference draws.
+
+        `mean_shift` and `max_shift` are the distance between the means in the reference's standard
+        deviations, on average over the site's values and at worst. `sd_ratio` and `min_sd_ratio`
+        are the fit's standard deviation over the reference's, in the median and at worst: under 1
+        the guide is too narrow, and a point estimate has 0.
+        """
+        return by_site(self.fit, self.reference)
+
+    @cached_property
     def pareto_k(self) -> pd.DataFrame:
         """Pareto k of each fit's q(θ_n) against its model, for up to 200 random genes.
 
-        Above 0.7 the guide is too narrow to stand in for the posterior. It is NaN for an exact
-        fit, which has no guide, and for a factor that isn't Dirichlet.
+        Above 0.7 the guide is too narrow to stand in for the posterior. It is NaN for a fit
+        without such a factor. The marginal guide has one k, which is in `table`.
         """
         genes = self.fit.labels.index
         rows = sample_rows(genes, _DIAGNOSED)
@@ -83,10 +95,16 @@ class Comparison:
         )
 
     def __repr__(self) -> str:
-        return f"{self.verdict}\n{self._shown().to_string(index=False)}"
+        parts = [self.verdict, self._shown().to_string(index=False)]
+        if self.reference.draws is not None:
+            parts.append(self.sites.round(2).reset_index().to_string(index=False))
+        return "\n".join(parts)
 
     def _repr_html_(self) -> str:
-        return f"<div><p>{html.escape(self.verdict)}</p>{self._shown().to_html(index=False)}</div>"
+        tables = self._shown().to_html(index=False)
+        if self.reference.draws is not None:
+            tables += self.sites.round(2).to_html()
+        return f"<div><p>{html.escape(self.verdict)}</p>{tables}</div>"
 
 
 def compare(fit: Fit, reference: Fit) -> Comparison:
@@ -95,7 +113,8 @@ def compare(fit: Fit, reference: Fit) -> Comparison:
     They agree if one evaluator scores them within 0.05 nats a gene, and at least 97% of labels
     are the same once themes are matched. The evaluator is the mean-field bound for two mean-field
     fits, and otherwise the marginal log-likelihood, on a sample of genes where that is costly.
-    Where θ can't be integrated out, it is the log-likelihood at E[θ].
+    It has ω integrated out if either fit has. Where θ can't be integrated out, it is the
+    log-likelihood at E[θ].
     """
     rows = rows_in(fit, reference)
     partners = match_themes(fit, reference)
@@ -131,6 +150,11 @@ def compare(fit: Fit, reference: Fit) -> Comparison:
         ("mean membership distance", distance[labelled].mean(), np.nan, None),
         ("largest profile distance", matches["profile_distance"].max(), np.nan, None),
     ]
+    for side, result in (("fit", fit), ("reference", reference)):
+        if result.settings.get("guide") == "marginal":
+            measures.append(
+                (f"Pareto k of the {side}'s guide", guide_pareto_k(result), np.nan, None)
+            )
     table = pd.DataFrame(measures, columns=["measure", "value", "threshold", "passed"])
     shown = np.floor(agreement * 1000 + 1e-9) / 1000  # so that a near miss doesn't read as 97.0%
     verdict = (
@@ -144,7 +168,7 @@ def compare(fit: Fit, reference: Fit) -> Comparison:
 
 
 def _subject(fit: Fit, reference: Fit, agrees: bool) -> str:
-    names = {"svi": "SVI", "cavi": "CAVI", "exact": "exact"}
+    names = {"svi": "SVI", "cavi": "CAVI", "exact": "exact", "nuts": "NUTS"}
     verb = "agrees" if agrees else "does not agree"
     return f"The {names[fit.method]} fit {verb} with the {names[reference.method]} reference"
 
@@ -172,7 +196,11 @@ def _scores(fit: Fit, reference: Fit, rows: np.ndarray) -> tuple[str, float, flo
     if ours.has_marginal and theirs.has_marginal:
         some = sample_rows(fit.labels.index, min(_affordable(ours), _affordable(theirs)))
         pair = Genes(ours, some), Genes(theirs, rows[some])
-        score, target = (marginal(g.likelihood, g.prior("compare")).mean() for g in pair)
+        drawn = fit.draws is not None or reference.draws is not None
+        if drawn and not (hindrance(ours.backend) or hindrance(theirs.backend)):
+            score, target = (integrated_likelihood(g, [{}]).mean() for g in pair)
+        else:
+            score, target = (marginal(g.likelihood, g.prior("compare")).mean() for g in pair)
         return "log-likelihood", score, target
     return "log-likelihood at E[θ]", _at_memberships(ours), _at_memberships(theirs)
 

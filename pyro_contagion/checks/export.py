@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..errors import InputError, check_choice, check_integer
+from ..inference.draws import draw_sites
 from ..inference.evidence import marginal
 from ..inference.fitted import Fitted, estimates_of
 from ..inference.result import Fit
@@ -18,18 +18,24 @@ from ..models.description import outline
 from ..models.kinds import Values
 from . import arviz_compat
 from .alignment import match_themes, shared_rows
-from .genes import Genes, choose_rows, dims_of, rows_in
-from .posterior import at_draw, draw_posterior, draw_prior
+from .genes import Genes, check_size, choose_rows, dims_of, rows_in
+from .posterior import at_draw, draw_posterior, draw_prior, each_draw, integrated_likelihood
+from .prior import draw_full_prior
 
 GROUPS = (
     "posterior",
     "posterior_predictive",
     "log_likelihood",
+    "sample_stats",
     "prior",
     "prior_predictive",
     "observed_data",
     "constant_data",
 )
+
+_DRAWS = 200
+# ArviZ fails with a bare KeyError on a likelihood without draws. Given two, it lists their names.
+_NO_DRAWS = "(no draws for LOO: fit with guide='marginal' or method='nuts', or use cross_validate)"
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -39,7 +45,7 @@ def to_arviz(
     *,
     groups: str | Iterable[str] | None = None,
     genes: int | Iterable[Any] | None = None,
-    n_draws: int = 200,
+    n_draws: int | None = None,
     seed: int = 0,
     max_gb: float = 2.0,
 ) -> Any:
@@ -47,18 +53,20 @@ def to_arviz(
 
     Sites keep their names, over the dimensions `gene`, `theme`, `epoch` and `library`. The counts
     are `y`, and `z` holds positions along `theme`. Point estimates have no draws: they go in
-    `constant_data`, along a dimension `fit` if there are several fits.
+    `constant_data`, along a dimension `fit` if there are several fits. A NUTS fit gives its own
+    chains, with their `sample_stats`.
 
-    `log_likelihood` is each gene's log p(y_n), with θ and z integrated out. It has draws only if
-    the rates and the emission's parameters do. Otherwise `arviz.loo` would be invalid and refuses
-    it; use `cross_validate`.
+    `log_likelihood` is each gene's log p(y_n), with θ and z integrated out, and for NUTS and the
+    marginal guide ω too. It has draws only if the rates and the emission's parameters do.
+    Otherwise `arviz.loo` would be invalid, and refuses it with an error that names the cure.
 
     Args:
-        groups: any of "posterior", "posterior_predictive", "log_likelihood", "prior",
-            "prior_predictive", "observed_data" and "constant_data". By default all, but for
-            "log_likelihood" where θ can't be integrated out.
+        groups: any of "posterior", "posterior_predictive", "log_likelihood", "sample_stats",
+            "prior", "prior_predictive", "observed_data" and "constant_data". By default, all
+            that the fit has.
         genes: the ids to keep, or a number of genes to pick at random. By default all.
-        n_draws: independent draws from each fit.
+        n_draws: the draws in each chain; by default 200. A fit with `draws` gives all of its own
+            by default, and never more.
         seed: fixes the draws and the pick.
         max_gb: an export that would be larger is refused before anything is drawn.
 
@@ -68,28 +76,33 @@ def to_arviz(
     fits: list[Any] = list(fit) if isinstance(fit, list | tuple) else [fit]
     if not fits:
         raise InputError("to_arviz needs at least one fit.")
-    n_draws, seed = check_integer("n_draws", n_draws), check_integer("seed", seed, 0)
+    seed = check_integer("seed", seed, 0)
     first, positions = fits[0], [rows_in(fits[0], other) for other in fits]
     _check_one_model(fits)
     rows = choose_rows(first.labels.index, genes, seed)
-    chains = [
-        _Chain(Genes(Fitted(one), where[rows]), first, n_draws, [seed, i])
-        for i, (one, where) in enumerate(zip(fits, positions, strict=True))
-    ]
+    n_draws = _read_draws(fits, n_draws)
+    chains: list[_Chain] = []
+    leaders = []  # each fit's first chain
+    for one, where in zip(fits, positions, strict=True):
+        leaders.append(len(chains))
+        for part in _split_chains(one):
+            chains.append(
+                _Chain(Genes(Fitted(part), where[rows]), first, n_draws, [seed, len(chains)])
+            )
     wanted = _read_groups(groups, chains[0].genes.fitted)
-    _check_size(fits, wanted, len(rows) * n_draws, max_gb)
+    check_size(_bytes_a_draw([c.fit for c in chains], wanted) * len(rows) * n_draws, max_gb)
 
     found = {}
     for group in wanted:
-        if group in ("posterior", "posterior_predictive", "log_likelihood"):
-            found[group] = _stack([getattr(chain, group)() for chain in chains], "chain")
+        if group in ("posterior", "posterior_predictive", "log_likelihood", "sample_stats"):
+            found[group] = _stack([getattr(chain, group)() for chain in chains], "chain", len(fits))
         elif group in ("prior", "prior_predictive"):
-            found[group] = _stack([getattr(chains[0], group)()], "chain")
+            found[group] = _stack([getattr(chains[0], group)()], "chain", 1)
         elif group == "observed_data":
             found[group] = {"y": (("gene", "library"), first.data.table.to_numpy()[rows])}
         else:
-            estimates = [chain.estimates() for chain in chains]
-            found[group] = estimates[0] if len(fits) == 1 else _stack(estimates, "fit")
+            estimates = [chains[i].estimates() for i in leaders]
+            found[group] = estimates[0] if len(fits) == 1 else _stack(estimates, "fit", len(fits))
             epochs = first.profiles.index.get_indexer(first.data.epochs.to_numpy())
             found[group]["size_factor"] = ("library",), first.data.size_factors.to_numpy().copy()
             found[group]["library_epoch"] = ("library",), epochs
@@ -99,12 +112,7 @@ def to_arviz(
         "epoch": first.profiles.index,
         "library": first.data.table.columns,
     }
-    attrs = {
-        "inference_library": "pyro_contagion",
-        "inference_library_version": __version__,
-        "model": repr(first.model),
-        "method": ", ".join(one.method for one in fits),
-    }
+    attrs = {"model": repr(first.model), "method": ", ".join(one.method for one in fits)}
     return arviz_compat.container(found, coords, attrs)
 
 
@@ -115,7 +123,9 @@ class _Chain:
         self.genes, self.fit, self.n_draws, self.seed = genes, genes.fit, n_draws, seed
         themes = np.arange(first.model.n_themes)
         self.orders = {
-            "theme": themes if self.fit is first else match_themes(self.fit, first),
+            "theme": themes
+            if self.fit.profiles is first.profiles
+            else match_themes(self.fit, first),
             "epoch": shared_rows(first.profiles.index, self.fit.profiles.index)[1],
             "library": shared_rows(first.data.table.columns, self.fit.data.table.columns)[1],
         }
@@ -130,6 +140,9 @@ class _Chain:
 
     @cached_property
     def _prior(self) -> Values:
+        if self.fit.draws is not None:
+            backend = self.genes.fitted.backend
+            return draw_full_prior(backend, self.genes.rows, self.n_draws, self._rng(1))
         return draw_prior(self.genes, self.n_draws, self._rng(1))
 
     def posterior(self) -> Variables:
@@ -137,6 +150,12 @@ class _Chain:
 
     def prior(self) -> Variables:
         return self._label(self._prior, ("draw",))
+
+    def sample_stats(self) -> Variables:
+        if (statistics := self.fit.sample_stats) is None:
+            raise InputError("Only method='nuts' and guide='marginal' give sample_stats.")
+        kept = np.arange(self.n_draws) * statistics["lp"].size // self.n_draws
+        return {name: (("draw",), value[0, kept]) for name, value in statistics.items()}
 
     def posterior_predictive(self) -> Variables:
         return self._predict(self._posterior, self._rng(2))
@@ -158,13 +177,17 @@ class _Chain:
 
     def log_likelihood(self) -> Variables:
         genes, backend = self.genes, self.genes.fitted.backend
+        if self.fit.draws is not None:
+            draws = each_draw(draw_sites(self.fit, self.n_draws))
+            return {"y": (("draw", "gene"), integrated_likelihood(genes, draws))}
         prior = genes.prior("log_likelihood")
         # Leaving a gene out can move only what has draws. α is let off: it is K numbers at most.
         survey, aside = backend.survey, {"alpha", "reference", *backend.gene_axes}
         shared = set(survey.latent) - aside
         drawn = shared and not survey.parameters.keys() - aside and "omega" not in self.fit.latent
         if not (self.fit.latent and drawn and shared <= self._posterior.keys()):
-            return {"y": (("gene",), marginal(genes.likelihood, prior, self.seed[0]))}
+            at_estimates = marginal(genes.likelihood, prior, self.seed[0])
+            return {"y": (("gene",), at_estimates), _NO_DRAWS: ((), np.array(np.nan))}
         values = []
         for i in range(self.n_draws):
             draw = {n: v[i] for n, v in self._posterior.items() if n not in backend.integrated}
@@ -206,7 +229,7 @@ class _Chain:
         return variables
 
 
-def _stack(parts: list[Variables], dim: str) -> Variables:
+def _stack(parts: list[Variables], dim: str, n_fits: int) -> Variables:
     if len(parts) == 1:
         return {name: ((dim, *dims), value[None]) for name, (dims, value) in parts[0].items()}
     layouts = [{name: dims for name, (dims, _) in part.items()} for part in parts]
@@ -218,8 +241,29 @@ def _stack(parts: list[Variables], dim: str) -> Variables:
     return {
         name: ((dim, *dims), np.stack([part[name][1] for part in parts]))
         for name, dims in layouts[0].items()
-        if f"{name}_dim_0" not in dims  # an axis without a name can't be aligned
+        if n_fits == 1 or f"{name}_dim_0" not in dims  # an axis without a name can't be aligned
     }
+
+
+def _read_draws(fits: list[Fit], n_draws: int | None) -> int:
+    own = [fit.sample_stats["lp"].shape[1] for fit in fits if fit.sample_stats is not None]
+    if n_draws is None:
+        return min(own, default=_DRAWS)
+    return min([check_integer("n_draws", n_draws), *own])
+
+
+def _split_chains(fit: Fit) -> list[Fit]:
+    """A fit for each of this one's chains."""
+    if fit.draws is None or fit.sample_stats is None:
+        return [fit]
+    return [
+        replace(
+            fit,
+            draws={name: value[[i]] for name, value in fit.draws.items()},
+            sample_stats={name: value[[i]] for name, value in fit.sample_stats.items()},
+        )
+        for i in range(len(fit.sample_stats["lp"]))
+    ]
 
 
 def _check_one_model(fits: list[Fit]) -> None:
@@ -233,7 +277,8 @@ def _check_one_model(fits: list[Fit]) -> None:
 
 def _read_groups(groups: str | Iterable[str] | None, fitted: Fitted) -> list[str]:
     if groups is None:
-        return [group for group in GROUPS if group != "log_likelihood" or fitted.has_marginal]
+        has = {"log_likelihood": fitted.has_marginal, "sample_stats": fitted.fit.draws is not None}
+        return [group for group in GROUPS if has.get(group, True)]
     given: list[Any] = (
         list(groups) if np.iterable(groups) and not isinstance(groups, str) else [groups]
     )
@@ -242,18 +287,14 @@ def _read_groups(groups: str | Iterable[str] | None, fitted: Fitted) -> list[str
     return [group for group in GROUPS if group in given]
 
 
-def _check_size(fits: list[Fit], groups: list[str], n_gene_draws: int, max_gb: float) -> None:
-    if isinstance(max_gb, bool) or not isinstance(max_gb, Real) or not float(max_gb) > 0:
-        raise InputError(f"max_gb must be a positive number, not {max_gb!r}.")
-    (n_epochs, n_themes), n_libraries = fits[0].profiles.shape, len(fits[0].data.epochs)
-    sites = 8 * n_themes + 2 * n_epochs
-    size = 8 * len(fits) if "log_likelihood" in groups and fits[0].latent else 0
-    for group, n_chains in (("posterior", len(fits)), ("prior", 1)):
+def _bytes_a_draw(chains: list[Fit], groups: list[str]) -> int:
+    """For one gene."""
+    (n_epochs, n_themes), n_libraries = chains[0].profiles.shape, len(chains[0].data.epochs)
+    sites = 8 * n_themes + 2 * n_epochs + 8 * (chains[0].draws is not None)
+    size = 8 * len(chains) if "log_likelihood" in groups and chains[0].latent else 0
+    for group, n_chains in (("posterior", len(chains)), ("prior", 1)):
         predictive = f"{group}_predictive" in groups
-        if predictive or group in groups or (group == "posterior" and size):
+        by_gene = size and group == "posterior" and chains[0].draws is None
+        if predictive or group in groups or by_gene:
             size += n_chains * (sites + 8 * n_libraries * predictive)
-    if (gigabytes := size * n_gene_draws / 1e9) > max_gb:
-        raise InputError(
-            f"This export would take {gigabytes:.3g} GB, and max_gb is {max_gb:g}. Ask for fewer "
-            "genes (genes=1000), groups or draws (n_draws), or raise max_gb."
-        )
+    return size

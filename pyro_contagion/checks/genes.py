@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,16 @@ class Genes:
         """α, or θ where that is given, with one row for all or one for each of these genes."""
         prior = self.fitted.prior(purpose)
         return prior[self.rows] if prior.ndim == 2 else prior
+
+
+def check_size(n_bytes: int, max_gb: float) -> None:
+    if isinstance(max_gb, bool) or not isinstance(max_gb, Real) or not float(max_gb) > 0:
+        raise InputError(f"max_gb must be a positive number, not {max_gb!r}.")
+    if (gigabytes := n_bytes / 1e9) > max_gb:
+        raise InputError(
+            f"This export would take {gigabytes:.3g} GB, and max_gb is {max_gb:g}. Ask for fewer "
+            "genes (genes=1000), groups or draws (n_draws), or raise max_gb."
+        )
 
 
 def choose_rows(index: pd.Index, genes: Any, seed: int) -> np.ndarray:

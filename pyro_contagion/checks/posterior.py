@@ -5,13 +5,14 @@ Draws come first in each array. "state", genes x epochs, holds level * K + theme
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import torch
 from pyro import poutine
 
 from ..inference.algorithms.given_theta import Chunk, choose, draw_states
+from ..inference.algorithms.marginal import Marginal, estimates_omega
 from ..inference.algorithms.sampling import draw_exact
 from ..inference.draws import draw_log_dirichlet, draw_sites
 from ..inference.interface import Likelihood
@@ -28,20 +29,22 @@ _BLOCK = 1_000_000  # values drawn at once, since a draw has several temporaries
 def is_mean_field(fit: Fit) -> bool:
     """Whether the posterior is the paper's Dirichlet(ν_n) q(z)."""
     factorised = fit.settings.get("guide", "mean-field") == "mean-field"
-    return factorised and fit.method != "exact" and fit.concentration is not None
+    return factorised and not fit.is_exact and fit.concentration is not None
 
 
 def draw_posterior(genes: Genes, n_draws: int, rng: np.random.Generator) -> Values:
     """Each site that has a posterior."""
-    fit, rows, chunk = genes.fit, genes.rows, genes.fitted.chunk(genes.rows)
-    draws = _own_rows(genes, draw_sites(fit, n_draws, new_seed(rng), rows))
+    fit, rows = genes.fit, genes.rows
+    shared = draw_sites(fit, n_draws, new_seed(rng), rows)
+    draws = _own_rows(genes, dict(shared))
+    if fit.draws is not None:
+        return draws | _given_shared(genes, shared, rng)
+    chunk = genes.fitted.chunk(rows)
     if fit.concentration is not None and fit.method == "exact":
         states, fresh = draw_exact(chunk, n_draws, rng)
-        themes = np.arange(fit.model.n_themes)
-        theta = np.empty((n_draws, len(rows), len(themes)))
+        theta = np.empty((n_draws, len(rows), fit.model.n_themes))
         for i, (state, drawn) in enumerate(zip(states, fresh, strict=True)):
-            uses = (np.where(drawn, state % len(themes), -1)[..., None] == themes).sum(axis=1)
-            theta[i] = _dirichlet(chunk.alpha + uses, 1, rng)[0]
+            theta[i] = _memberships(chunk.alpha, state, drawn, rng)
         return draws | {"theta": theta, "state": states}
 
     if fit.concentration is not None:
@@ -52,6 +55,62 @@ def draw_posterior(genes: Genes, n_draws: int, rng: np.random.Generator) -> Valu
     # The guide leaves z to its conditional, given θ.
     thetas = draws.get("theta", [fit.memberships.to_numpy()[rows]] * n_draws)
     return draws | {"state": np.concatenate([_given(chunk, theta, rng) for theta in thetas])}
+
+
+def _memberships(
+    alpha: np.ndarray, states: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """θ given the states, of which the `fresh` ones were drawn from it."""
+    themes = np.arange(alpha.shape[1])
+    uses = (np.where(fresh, states % len(themes), -1)[..., None] == themes).sum(axis=1)
+    return _dirichlet(alpha + uses, 1, rng)[0]
+
+
+def _given_shared(genes: Genes, shared: Values, rng: np.random.Generator) -> Values:
+    """The genes' own sites from their exact posterior, given each draw of the shared ones."""
+    fitted, backend, seen = genes.fitted, genes.fitted.backend, genes.cells.seen
+    counted = seen.sum(axis=1) > 0
+    silent = genes.likelihood.take(np.flatnonzero(~counted))
+    rows: list[Values] = []
+    with backend.running():
+        marginal = Marginal(backend, fitted.values, genes.rows)
+        for draw in each_draw(shared):
+            prior = np.broadcast_to(draw.get("alpha", genes.prior("A draw")), _theta_shape(genes))
+            omega, states, prior = np.zeros(len(seen)), np.zeros(seen.shape, np.int16), prior.copy()
+            # Shifting the nodes at random turns their grid back into a continuum.
+            batches = marginal.batches(fitted.values | draw, rng.uniform(-0.5, 0.5))
+            if parts := [part for batch in batches for part in batch.draw(rng)]:
+                found = map(np.concatenate, zip(*parts, strict=True))
+                omega[counted], states[counted], prior[counted] = found
+            known = backend.known_theta is not None
+            theta = prior if known else _memberships(prior, states, counted[:, None], rng)
+            if not counted.all():
+                states[~counted] = forward(silent, theta[~counted], rng)
+            rows.append({"state": states} | ({} if known else {"theta": theta}))
+            rows[-1] |= {"omega": omega} if estimates_omega(backend) else {}
+    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+
+def _theta_shape(genes: Genes) -> tuple[int, int]:
+    return len(genes.rows), genes.fit.model.n_themes
+
+
+def integrated_likelihood(genes: Genes, draws: Iterable[Values]) -> np.ndarray:
+    """log p(y_n | shared sites) with θ, z and ω integrated out, as draws x genes."""
+    fitted, rows = genes.fitted, []
+    with fitted.backend.running():
+        marginal = Marginal(fitted.backend, fitted.values, genes.rows)
+        for draw in draws:
+            rows.append(np.zeros(len(genes.rows)))
+            if len(marginal.rows):
+                found = marginal.genes(fitted.values | draw)
+                rows[-1][genes.cells.seen.any(axis=1)] = found.log_likelihood
+    return np.stack(rows)
+
+
+def each_draw(draws: Values) -> Iterator[Values]:
+    for values in zip(*draws.values(), strict=True):
+        yield dict(zip(draws, values, strict=True))
 
 
 def draw_prior(
@@ -78,7 +137,7 @@ def draw_prior(
     states = []
     for i, theta in enumerate(thetas):
         moved = {} if plain or new_genes else {name: value[i] for name, value in draws.items()}
-        states.append(_forward(at_draw(genes, moved), theta, rng))
+        states.append(forward(at_draw(genes, moved), theta, rng))
     return draws | {"state": np.stack(states)}
 
 
@@ -97,7 +156,7 @@ def _given(chunk: Chunk, theta: np.ndarray, rng: np.random.Generator) -> np.ndar
     return draw_states(chunk, np.log(np.maximum(theta, 1e-300)), 1, rng)
 
 
-def _forward(likelihood: Likelihood, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def forward(likelihood: Likelihood, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """States from their prior, given θ."""
     (n_genes, n_epochs), carry = likelihood.cells.seen.shape, likelihood.carry
     edges = theta.cumsum(axis=1)

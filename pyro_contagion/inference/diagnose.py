@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import listing
 from ..models.parts.emissions import NegativeBinomial, Poisson
+from .mixing import MAX_R_HAT, MIN_ESS, bulk_ess, r_hat
 from .result import Fit
 
 #: A fit has collapsed when its top memberships are less than this far from uniform to certain.
@@ -19,7 +20,9 @@ LONG = 12
 
 def diagnose(fit: Fit) -> Iterator[str]:
     yield from _noise_themes(fit)
-    if not fit.converged:
+    if fit.method == "nuts":
+        yield from _poor_chains(fit)
+    elif not fit.converged:
         yield (
             f"The fit did not converge in {len(fit.history)} iterations. Raise max_iter "
             "(--max-iter)."
@@ -45,6 +48,26 @@ def diagnose(fit: Fit) -> Iterator[str]:
         elif fit.model.flavor == "basic":
             cure = "The basic flavor spends its themes on abundance; try the normalized flavor."
         yield f"Memberships collapsed: the mean top membership is {top:.2f}. {cure}"
+
+
+def _poor_chains(fit: Fit) -> Iterator[str]:
+    assert fit.draws is not None
+    assert fit.sample_stats is not None
+    if (diverging := fit.sample_stats["diverging"]).any():
+        yield (
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may be "
+            "biased. Raise target_accept, or give the sites tighter priors."
+        )
+    if fit.converged:
+        return
+    if high := {n: r for n, v in fit.draws.items() if not (r := r_hat(v)) <= MAX_R_HAT}:
+        shown = ", ".join(f"{name} ({value:.3f})" for name, value in high.items())
+        yield f"R-hat is over {MAX_R_HAT} for {shown}: the chains differ. Raise n_draws."
+    if low := {n: size for n, v in fit.draws.items() if not (size := bulk_ess(v)) >= MIN_ESS}:
+        shown = ", ".join(f"{name} ({value:.0f})" for name, value in low.items())
+        yield f"The bulk ESS is under {MIN_ESS} for {shown}. Raise n_draws."
+    if not high and not low:  # only the draws before thinning show it
+        yield "The chains have not mixed. Raise n_draws."
 
 
 def _noise_themes(fit: Fit) -> Iterator[str]:

@@ -18,8 +18,11 @@ from ..models.model import MixedMembership
 from ..models.parts.emissions import NegativeBinomial
 from ..models.scope import isolated
 from . import own_guide
+from .algorithms.density import require_density
+from .algorithms.full_posterior import by_draws
 from .algorithms.solution import Solution, by_ascent, by_svi
 from .backend import choose_backend, open_for_fitting
+from .compiled.any_prior import with_any_prior
 from .diagnose import diagnose
 from .interface import Backend
 from .options import Options
@@ -48,13 +51,18 @@ def fit(
     device: str = "cpu",
     progress: bool = False,
     backend: str = "auto",
+    n_chains: int = Options.n_chains,
+    n_warmup: int = Options.n_warmup,
+    n_draws: int = Options.n_draws,
+    target_accept: float = Options.target_accept,
 ) -> Fit:
     """Fit a model to counts. The caller's Pyro parameters and random state are left alone.
 
     Args:
         method: "svi" trains the Pyro model and guide, and takes any prior. "cavi" is the paper's
             coordinate ascent. "exact" is EM with no approximation to θ and z; on a long series it
-            samples them.
+            samples them. "nuts" integrates out θ, z and ω, and samples the other sites, of which
+            those without a prior get Normal(0, 3) on their unconstrained values.
         seed: fixes the result. With one seed, all methods begin at the same point.
         n_starts: short k-means++ starts, of which the best is finished.
         max_iter: the most iterations. One of SVI's is several steps.
@@ -62,7 +70,8 @@ def fit(
         start: an earlier fit to begin at, in place of the starts.
         dispersion_update: for CAVI, "maximize" the bound in μ and δ, or use Table 2's closed-form
             μ and estimate δ by "moments".
-        guide: for SVI, "mean-field", "collapsed" (z summed out) or a Pyro guide of `data`.
+        guide: for SVI, "mean-field", "collapsed" (z summed out), "marginal" (a normal with a
+            full covariance for what NUTS samples) or a Pyro guide of `data`.
         optimizer: for SVI, an optimiser from `pyro.optim`. A scheduler steps once an iteration.
         loss: for SVI, a Pyro ELBO that enumerates z, such as `TraceEnum_ELBO`.
         batch_size: for SVI, the genes in a minibatch.
@@ -70,22 +79,27 @@ def fit(
         progress: show a progress bar.
         backend: "compiled" runs kernels in place of a stock model, and "traced" runs `model.model`
             itself. "auto" is compiled unless some of the model's code is your own.
+        n_chains: for NUTS, the chains, which run one after another.
+        n_warmup: for NUTS, the transitions in which each chain tunes its step size.
+        n_draws: the draws of each chain, or from the marginal guide.
+        target_accept: for NUTS, the mean acceptance probability. A higher one shortens the steps.
 
     Warns:
-        FitWarning: for no convergence, an empty theme or collapsed memberships.
+        FitWarning: for no convergence, an empty theme or collapsed memberships; for NUTS, also for
+            divergences, an R-hat over 1.01 or a bulk ESS under 400.
     """
     _check_inputs(model, data)
     if method == "svi":
         guide = own_guide.chosen(model, guide)
     options = Options(
         method, n_starts, max_iter, tol, dispersion_update, guide, optimizer, loss, batch_size,
-        device, progress, backend,
+        device, progress, backend, n_chains, n_warmup, n_draws, target_accept,
     )  # fmt: skip
     seed = check_integer("seed", seed, 0)
     options.check(model)
     name = choose_backend(model, backend, device)
     with isolated(seed % 2**63, device):
-        engine = open_for_fitting(name, model, data, reorder=not callable(guide))
+        engine = with_any_prior(open_for_fitting(name, model, data, reorder=not callable(guide)))
         with engine.sites.active():
             solution = _solve(engine, options, seed, start)
             if not callable(guide):
@@ -117,19 +131,26 @@ def _solve(backend: Backend, options: Options, seed: int, start: Fit | None) -> 
             f"There are more themes ({model.n_themes}) than genes with counts "
             f"({informative:,}). Lower n_themes (--themes)."
         )
-    if options.method != "svi":
+    by_updates = options.method in ("cavi", "exact")
+    if by_updates:
         backend.require_updates(options.method)
+    elif options.keeps_draws:
+        require_density(
+            backend, "method='nuts'" if options.method == "nuts" else "guide='marginal'"
+        )
     else:
         assert backend.survey  # which refuses a faulty prior before any time is spent
     if start is None:
         sites.start = find_start(backend, options.n_starts, seed, options.progress)
     else:
         sites.start = resume(backend, start)
-    if options.method != "svi":
+    if by_updates:
         return by_ascent(backend, options, seed)
     match_start(model, sites)
     if start is not None:
         resume_factors(sites, start)
+    if options.keeps_draws:
+        return by_draws(backend, options, seed)
     if callable(options.guide):
         own_guide.begin(backend, options.guide)
     return by_svi(backend, replace(options, batch_size=options.batch_size or model.subsample_size))
@@ -143,7 +164,8 @@ def _by_peak(backend: Backend, solution: Solution) -> Solution:
     estimates, params = (permute(sites, v, order) for v in (solution.estimates, solution.params))
     before = backend.inputs(solution.estimates, solution.params)
     same = backend.same_when_permuted(before, backend.inputs(estimates, params), order)
-    return replace(solution, estimates=estimates, params=params) if same else solution
+    draws = solution.draws and permute(sites, solution.draws, order)
+    return replace(solution, estimates=estimates, params=params, draws=draws) if same else solution
 
 
 def _in_input_order(backend: Backend, solution: Solution) -> Solution:
@@ -195,4 +217,6 @@ def _label(backend: Backend, data: Counts, solution: Solution, options: Options,
         warnings=(),
         backend=backend.name,
         monte_carlo_error=solution.errors,
+        draws=solution.draws,
+        sample_stats=solution.sample_stats,
     )

@@ -117,7 +117,7 @@ class Fitted:
         """The probability of each level and theme, as genes x epochs x levels x themes."""
         if self.fit.concentration is None:
             found = given_weights(chunk, np.log(np.maximum(chunk.alpha, 1e-300)))
-        elif self.fit.method == "exact":
+        elif self.fit.is_exact:
             found = exact_posterior(chunk)
         else:
             found = given_weights(chunk, expected_log_theta(chunk.alpha + chunk.usage))

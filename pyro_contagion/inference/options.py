@@ -16,6 +16,7 @@ from ..models.parts.emissions import NegativeBinomial
 from ..models.variants import options_of
 
 _SVI_ONLY = ("guide", "optimizer", "loss", "batch_size", "device")
+_NUTS_ONLY = ("n_chains", "n_warmup", "target_accept")
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,13 @@ class Options:
     device: str = "cpu"
     progress: bool = False
     backend: str = "auto"
+    n_chains: int = 4
+    n_warmup: int = 100
+    n_draws: int = 1000
+    target_accept: float = 0.8
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("svi", "cavi", "exact"))
+        check_choice("method", self.method, ("svi", "cavi", "exact", "nuts"))
         check_choice("dispersion_update", self.dispersion_update, ("maximize", "moments"))
         check_choice("backend", self.backend, ("auto", "compiled", "traced"))
         check_integer("n_starts", self.n_starts)
@@ -42,7 +47,13 @@ class Options:
         if not isinstance(self.tol, Real) or not self.tol >= 0:
             raise InputError(f"tol must be a number of at least 0, not {self.tol!r}.")
         if not callable(self.guide):
-            check_choice("guide, unless it is a function,", self.guide, ("mean-field", "collapsed"))
+            guides = ("mean-field", "collapsed", "marginal")
+            check_choice("guide, unless it is a function,", self.guide, guides)
+        check_integer("n_chains", self.n_chains)
+        check_integer("n_warmup", self.n_warmup, 10)
+        check_integer("n_draws", self.n_draws, 10)
+        if not isinstance(self.target_accept, Real) or not 0 < float(self.target_accept) < 1:
+            raise InputError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
         if self.optimizer is not None and not isinstance(self.optimizer, PyroOptim):
             raise InputError("optimizer must come from pyro.optim, such as Adam({'lr': 0.05}).")
         if self.batch_size is not None:
@@ -51,10 +62,21 @@ class Options:
             torch.zeros(1, device=self.device).cpu()
         except (RuntimeError, AssertionError, TypeError, NotImplementedError) as error:
             raise InputError(f"device {self.device!r} can't be used: {error}") from None
-        if self.method != "svi" and (
-            given := [name for name in self.changed() if name in _SVI_ONLY]
-        ):
-            raise InputError(f"{given[0]} is an option of method='svi', not of {self.method!r}.")
+        for name in self.changed():
+            owner = "svi" if name in _SVI_ONLY else "nuts" if name in _NUTS_ONLY else self.method
+            if owner != self.method:
+                raise InputError(
+                    f"{name} is an option of method={owner!r}, not of {self.method!r}."
+                )
+            if name == "n_draws" and not self.keeps_draws:
+                raise InputError("n_draws is an option of method='nuts' and guide='marginal'.")
+            if self.guide == "marginal" and name in _SVI_ONLY[1:]:
+                raise InputError(f"guide='marginal' has a training of its own; leave out {name}.")
+
+    @property
+    def keeps_draws(self) -> bool:
+        """Whether the method ends in draws of the sites that all genes share."""
+        return self.method == "nuts" or self.guide == "marginal"
 
     def changed(self) -> dict[str, Any]:
         """The options that shape the result and differ from their defaults."""
@@ -73,10 +95,12 @@ class Options:
                     "dispersion_update='moments' needs DiNB with dispersion 'theme' or 'epoch', "
                     "and without gene amplitudes."
                 )
-            if self.method == "svi":
+            if self.method in ("svi", "nuts"):
                 raise InputError("dispersion_update='moments' needs method='cavi' or 'exact'.")
         if self.method != "svi" and model.subsample_size is not None:
             raise InputError(f"The model's subsample_size needs method='svi', not {self.method!r}.")
+        if self.guide == "marginal" and model.subsample_size is not None:
+            raise InputError("guide='marginal' is trained on all genes; leave out subsample_size.")
         if self.batch_size is not None and model.subsample_size is not None:
             raise InputError("batch_size and the model's subsample_size are both given. Keep one.")
         if callable(self.guide) and (self.batch_size or model.subsample_size):

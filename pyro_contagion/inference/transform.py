@@ -9,6 +9,7 @@ from ..data.counts import Counts
 from ..errors import InputError
 from .algorithms.cavi import Ascent
 from .algorithms.loop import run
+from .algorithms.marginal import Marginal
 from .algorithms.sampling import exact_posterior
 from .algorithms.solution import by_svi
 from .algorithms.sweep import first_usage, sweep
@@ -30,6 +31,8 @@ def transform(fit: Fit, data: Counts | pd.DataFrame) -> pd.DataFrame:
         raise InputError("This fit has a guide of your own, which covers only the fitted genes.")
     if backend.known_theta is not None:
         theta = backend.known_theta
+    elif fit.draws is not None:
+        theta = _integrated(fitted)
     elif guide == "collapsed" or fitted.alpha is None or backend.obstacle or _has_factors(fitted):
         with backend.running(fit.seed % 2**63):
             fitted.load_params()
@@ -39,6 +42,16 @@ def transform(fit: Fit, data: Counts | pd.DataFrame) -> pd.DataFrame:
         nu = fitted.alpha + _usage(fitted, fitted.alpha)
         theta = nu / nu.sum(axis=1, keepdims=True)
     return pd.DataFrame(theta, fitted.data.table.index, fit.memberships.columns)
+
+
+def _integrated(fitted: Fitted) -> np.ndarray:
+    """E[θ] with ω integrated out, as in the fit, at the shared sites' posterior means."""
+    nu = np.array(np.broadcast_to(fitted.prior("transform"), fitted.sites.shape("theta")))
+    with fitted.backend.running():
+        marginal = Marginal(fitted.backend, fitted.values)
+        if len(marginal.rows):
+            nu[marginal.rows] = marginal.genes(fitted.values).concentration
+    return nu / nu.sum(axis=1, keepdims=True)
 
 
 def _has_factors(fitted: Fitted) -> bool:
@@ -55,6 +68,6 @@ def _usage(fitted: Fitted, alpha: np.ndarray) -> np.ndarray:
     if free:
         run(ascent, n_genes, 200, 1e-8)
     point = ascent.finish()
-    if fitted.fit.method != "exact":
+    if not fitted.fit.is_exact:
         return point.sweep.usage
     return sweep(point.likelihood, alpha, point.sweep.usage, exact_posterior).usage

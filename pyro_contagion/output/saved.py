@@ -33,6 +33,7 @@ _RESULTS = {
     "gene_amplitude": ("gene",),
     "omega": ("gene",),
 }
+_FLAGS = ("diverging",)  # NetCDF has no booleans
 _CODE = ("guide", "optimizer", "loss")
 _PACKAGES = ("pyro-ppl", "torch", "numpy", "scipy", "numba", "pandas", "scikit-learn", "xarray")
 
@@ -104,6 +105,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "estimates": {name: np.asarray(value) for name, value in fit.estimates.items()},
         "latent": list(fit.latent),
         "params": {name: np.asarray(value) for name, value in fit.params.items()},
+        "draws": fit.draws,
+        "sample_stats": fit.sample_stats
+        and {n: v.astype(np.uint8) if n in _FLAGS else v for n, v in fit.sample_stats.items()},
         "warnings": list(fit.warnings),
         "versions": versions,
     }
@@ -153,6 +157,7 @@ def load(
         names = np.array([*themes, None], object)  # so that -1 is no label
         history = contents.array("history")
         iterations = pd.RangeIndex(1, len(history) + 1, name="iteration")
+        statistics = saved.get("sample_stats")
         code = {"guide": guide, "optimizer": optimizer, "loss": loss}
         return Fit(
             model=restore_model(saved["model"], model),
@@ -171,6 +176,9 @@ def load(
             warnings=tuple(saved["warnings"]),
             backend=saved.get("backend") or _first_backend(saved["model"]),
             monte_carlo_error=saved.get("monte_carlo_error"),
+            draws=saved.get("draws"),
+            sample_stats=statistics
+            and {n: v.astype(bool) if n in _FLAGS else v for n, v in statistics.items()},
             **results,
         )
 

@@ -32,7 +32,7 @@ def test_point_estimates_give_no_draws_of_the_log_likelihood(cavi):
     export = pc.to_arviz(cavi, groups=["posterior", "log_likelihood"], n_draws=5)
     assert export.log_likelihood["y"].dims == ("chain", "gene")
     np.testing.assert_allclose(export.log_likelihood["y"][0], pc.log_likelihood(cavi))
-    with pytest.raises((AttributeError, KeyError, ValueError), match="draw"):
+    with pytest.raises(TypeError, match="no draws for LOO: fit with guide='marginal'"):
         az.loo(export)
 
 

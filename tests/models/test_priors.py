@@ -63,9 +63,8 @@ def test_gamma_factors_of_svi_match_the_closed_form():
     np.testing.assert_allclose((shape / cavi.profiles).sum(axis=1), 0.3 + cavi.omega.sum())
     np.testing.assert_allclose(svi.profiles, cavi.profiles, rtol=0.01)
     np.testing.assert_allclose(svi.params["mu.scale"] ** -2, shape, rtol=0.03)
-    intervals = pc.profile_intervals(cavi, 0.9, n_draws=400)
-    widths = (intervals["upper"] - intervals["lower"]) / intervals["estimate"]
-    np.testing.assert_allclose(widths, 2 * 1.645 / np.sqrt(shape.ravel()), rtol=0.2)
+    spread = draw_sites(cavi, 400)["mu"].std(axis=0) / cavi.profiles
+    np.testing.assert_allclose(spread, shape**-0.5, rtol=0.2)
 
 
 def test_point_estimates_have_no_intervals(data):

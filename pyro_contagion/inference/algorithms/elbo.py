@@ -31,6 +31,7 @@ from ..kernels.mean_field import polygamma_sums
 from ..parameters import centred
 from ..table_2 import expected_log_theta
 from .e_steps import mean_field
+from .given_theta import Chunk, Posterior
 from .sweep import Sweep, sweep
 
 
@@ -46,6 +47,8 @@ class NaturalELBO:
     Attributes:
         statistics: the sums over φ of the last call.
         at_centres: the genes' bound at the last call, which draws don't disturb.
+        centres: the model's trace at the factors' centres, at the last call.
+        guide_trace: that call's draws.
     """
 
     def __init__(self, backend: Backend) -> None:
@@ -64,7 +67,7 @@ class NaturalELBO:
                 with torch.no_grad():
                     at_centres = centred(self.backend.model, sites, subsample)[1]
                     centres = self.backend.trace(at_centres, subsample)
-        n_genes = sites.design.n_genes
+        n_genes, self.centres, self.guide_trace = sites.design.n_genes, centres, guide_trace
         elbo = n_genes / (n_genes if subsample is None else len(subsample))
         elbo = elbo * self._genes(centres, drawn, subsample)
         closed = {*STORY, *dict(counts_in(drawn))}
@@ -89,11 +92,19 @@ class NaturalELBO:
         def collect(genes: slice, phi: np.ndarray) -> dict[str, Any]:
             found = at_draw.statistics(genes, phi)
             if at_draw is not at_centres:
-                found["shift"] = (phi * (at_draw.table(genes) - at_centres.table(genes))).sum()
+                found["at_draw"] = (phi * at_draw.table(genes)).sum()
             return found
 
+        def e_step(chunk: Chunk) -> Posterior:
+            found = climb(chunk)
+            if at_draw is at_centres:
+                return found
+            return found._replace(
+                sums={**found.sums, "at_centres": (found.phi * chunk.table).sum()}
+            )
+
         # A gene in a minibatch was last seen long ago, so it gets every restart.
-        e_step = mean_field(self.n_calls if subsample is None else 0)
+        climb = mean_field(self.n_calls if subsample is None else 0)
         self.n_calls += 1
         here: Any = slice(None) if rows is None else rows
         log_nu, alpha = pyro.param(LOG_NU).detach(), as_array(alpha_in(centres))
@@ -102,7 +113,8 @@ class NaturalELBO:
         log_nu[here] = torch.as_tensor(np.log(alpha + result.usage))
 
         self.statistics, self.at_centres = result.statistics, result.bounds.sum()
-        bound = self.at_centres + result.statistics.get("shift", 0.0)
+        shift = result.statistics.get("at_draw", 0.0) - result.statistics.get("at_centres", 0.0)
+        bound = self.at_centres + shift
         counts = at_draw.surrogate(drawn, result.statistics)
         above = _above_z(alpha, result)
         return bound + (counts - counts.detach()) + (above(drawn) - above(centres).detach())

@@ -40,6 +40,8 @@ class Solution:
     converged: bool
     latent: tuple[str, ...] = ()
     errors: dict[str, float] | None = None
+    draws: Values | None = None
+    sample_stats: Values | None = None
 
 
 def by_ascent(

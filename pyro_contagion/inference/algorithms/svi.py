@@ -73,7 +73,8 @@ class Training:
             loss = NaturalELBO(backend)
             if optimizer is None and whole and not local_only:
                 optimizer = backend.optimizer(loss)
-                self.steps = self.steps if optimizer is None else 3 if self.noisy else 1
+                if optimizer is not None:
+                    self.steps = optimizer.noisy_steps if self.noisy else 1
         self.svi = SVI(
             model.model,
             partial(draw_factors, model) if self.natural else self.guide,
@@ -91,7 +92,10 @@ class Training:
                 yield self.data, genes.sort().values
 
     def step(self) -> float:
-        losses = [self.svi.step(*next(self.batches)) for _ in range(self.steps)]
+        losses = [
+            self.svi.step(*next(self.batches)) - getattr(self.svi.optim, "noise", 0.0)
+            for _ in range(self.steps)
+        ]
         loss = np.mean(losses) if self.noisy else losses[-1]
         if self.monitored is not None:  # other genes at each step would drown the trend
             parts = self.monitored.split(self.batch_size)

@@ -21,8 +21,8 @@ from ..conjugate import Conjugate
 from . import amplitude
 from .m_step import dispersion_step, sticky_counts
 
-# Added to each curvature, so that a parameter on which the bound hardly depends hardly moves.
-_DAMPING = 1e-3
+#: Added to each curvature, so that a parameter on which the bound hardly depends hardly moves.
+DAMPING = 1e-3
 
 
 class NaturalGradient(PyroOptim):
@@ -33,7 +33,11 @@ class NaturalGradient(PyroOptim):
 
     Attributes:
         rate: the length of a step; at 1 it is Newton's.
+        noisy_steps: the steps in an iteration, where sites are drawn.
+        noise: a part of the last step's loss that is known to have mean 0.
     """
+
+    noisy_steps, noise = 3, 0.0
 
     def __init__(self, model: MixedMembership, sites: Sites, priors: Conjugate, loss: Any) -> None:
         self.model, self.sites, self.loss = model, sites, loss
@@ -44,7 +48,7 @@ class NaturalGradient(PyroOptim):
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         named = {n: p for n, p in pyro.get_param_store().named_parameters() if p.grad is not None}
-        scales = {name: named.pop(f"{name}.scale") for name in self.priors}
+        scales = {name: named.pop(f"{name}.scale") for name in self.loss.backend.survey.latent}
         modes = self.sites.shrinkage.keys() - self.sites.fixed.keys()
         effects = {name: named.pop(self.sites.parameter_of(name)) for name in sorted(modes)}
         steps = {}
@@ -52,11 +56,11 @@ class NaturalGradient(PyroOptim):
             steps[log_alpha] = self._alpha_step(log_alpha)
         if (logits := named.pop("strength_shares", None)) is not None:
             expected = self.sites.design.n_genes * logits.detach().softmax(-1)
-            steps[logits] = (-logits.grad / (expected + _DAMPING)).clamp(-1.0, 1.0)
+            steps[logits] = (-logits.grad / (expected + DAMPING)).clamp(-1.0, 1.0)
         if (logit := named.pop("stickiness", None)) is not None:
             carried, fresh = sticky_counts(self.loss.statistics)
             chance = logit.detach().sigmoid()
-            information = (carried + fresh) * chance * (1 - chance) + _DAMPING
+            information = (carried + fresh) * chance * (1 - chance) + DAMPING
             steps[logit] = (-logit.grad / information).clamp(-1.0, 1.0)
         if named:
             steps |= self._theme_steps(list(named.values()))
@@ -77,7 +81,8 @@ class NaturalGradient(PyroOptim):
                 self.targets[param] = target
             for name, param in scales.items():
                 # The log of a spread has a Fisher information of 2 for each dimension it covers.
-                covered = 1 if name == "mu" else max(self.sites.n_themes - 1, 1)
+                loc = named[f"{name}.loc"]
+                covered = max(loc.numel() // param.numel() - 1, 1)
                 param -= self.rate * (param.grad / (4 * covered)).clamp(-0.5, 0.5)
 
     def _steadied(self, param: Tensor, step: Tensor) -> Tensor:
@@ -113,14 +118,17 @@ class NaturalGradient(PyroOptim):
     def _theme_steps(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
         with MeanField(self.sites, centred=True), pyro.poutine.trace() as tracer:
             mu, parameters = draw_rates(self.model, self.sites)
-        sums = torch.as_tensor(self.loss.statistics["sums"])
-        # Taking the larger of the two sides of each gradient keeps a step within a factor of e.
-        terms = [(mu, torch.maximum(sums[0], sums[1] * mu.detach()))]
-        if "kappa" in parameters:
-            terms.append((parameters["kappa"], sums[3].abs() + sums[2].abs()))
+        terms = self._count_terms(mu, parameters.get("kappa"))
         terms += [(tracer.trace.nodes[name]["value"], beta) for name, beta in self.priors.items()]
         values, curvatures = (torch.cat(parts, -1) for parts in zip(*terms, strict=True))
         return _solve_by_epoch(params, values.log(), curvatures)
+
+    def _count_terms(self, mu: Tensor, kappa: Tensor | None) -> list[tuple[Tensor, Tensor]]:
+        """μ and κ, each with the bound's curvature in its logarithm."""
+        sums = torch.as_tensor(self.loss.statistics["sums"])
+        # Taking the larger of the two sides of each gradient keeps a step within a factor of e.
+        terms = [(mu, torch.maximum(sums[0], sums[1] * mu.detach()))]
+        return terms if kappa is None else [*terms, (kappa, sums[3].abs() + sums[2].abs())]
 
 
 def _solve_by_epoch(params: list[Any], logs: Tensor, curvature: Tensor) -> dict[Tensor, Tensor]:
@@ -131,6 +139,6 @@ def _solve_by_epoch(params: list[Any], logs: Tensor, curvature: Tensor) -> dict[
     jacobian = torch.cat([part.reshape(n_values, n_epochs, -1) for part in parts], -1).movedim(0, 1)
     gradient = torch.cat([param.grad.reshape(n_epochs, -1) for param in params], -1)
     fisher = jacobian.mT @ (curvature[..., None] * jacobian)
-    step = -torch.linalg.solve(fisher + _DAMPING * torch.eye(fisher.shape[-1]), gradient)
+    step = -torch.linalg.solve(fisher + DAMPING * torch.eye(fisher.shape[-1]), gradient)
     pieces = step.clamp(-1.0, 1.0).split([param.numel() // n_epochs for param in params], -1)
     return {p: piece.reshape(p.shape) for p, piece in zip(params, pieces, strict=True)}

@@ -17,6 +17,7 @@ from ...data.counts import Counts
 from ...data.panel import Panel
 from ...data.wording import plural
 from ...errors import InputError, check_integer, listing, suggest
+from ...inference.draws import has_quick_intervals, profile_intervals
 from ...inference.fitted import Fitted
 from ...inference.result import Fit
 from . import style
@@ -25,24 +26,37 @@ from .style import GREY, INK, Look, colors, gene_labels, many_axes, one_axes, sh
 
 
 def profiles(
-    fit: Any, themes: Iterable[str | int] | None = None, *, ax: Axes | None = None
+    fit: Any,
+    themes: Iterable[str | int] | None = None,
+    *,
+    bands: bool | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The themes' profiles μ_tk on one axes, with a line for each condition.
 
     Args:
         themes: the names or numbers of those to draw; by default all.
+        bands: shade the 90% credible intervals of `profile_intervals`. By default they are shown
+            where the fit has them and they take no more than seconds.
     """
     levels, palette = Levels(fit), colors(fit)
+    limits = _limits(fit, levels, bands)
     if themes is not None:
         asked = [themes] if isinstance(themes, str | Integral) else themes
         if not (chosen := sorted({_position(fit, theme) for theme in asked})):
             raise InputError("themes is empty.")
         levels.profiles, palette = levels.profiles[:, chosen], palette.iloc[chosen]
+        limits = limits[..., chosen]
     ax, clock = one_axes(ax, (7, max(4.2, 0.19 * len(palette) + 0.8))), levels.clock
-    for profile, color in zip(levels.profiles.T, palette, strict=True):
+    for profile, band, color in zip(levels.profiles.T, limits.T, palette, strict=True):
         for line, look in clock:
             ax.plot(clock.x[line], profile[line], color=color, linewidth=1.7, **look)
-    levels.label(ax, levels.profiles)
+            if band.size:
+                ax.fill_between(clock.x[line], *band[line].T, color=color, alpha=0.25, linewidth=0)
+    levels.label(ax, np.vstack([levels.profiles, *limits]))
+    if limits.size:
+        note: Look = {"ha": "right", "va": "bottom", "size": "small", "color": GREY}
+        ax.text(1, 1, "bands: 90% credible intervals", transform=ax.transAxes, **note)
     clock.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
 
     last = max(clock.lines.values(), key=lambda line: np.log(levels.profiles[line[-1]]).var())[-1]
@@ -54,6 +68,17 @@ def profiles(
         ax.plot([clock.x[last], edge], [end, place], color=color, linewidth=0.5, alpha=0.6)
         style.badge(ax, edge, place, name, color)
     return ax
+
+
+def _limits(fit: Any, levels: Levels, wanted: bool | None) -> np.ndarray:
+    """The intervals' two ends, or neither, on the scale of `levels`: ends x epochs x themes."""
+    if wanted and not isinstance(fit, Fit):
+        raise InputError(f"bands needs a Fit, not a {type(fit).__name__}.")
+    if not (isinstance(fit, Fit) and has_quick_intervals(fit) if wanted is None else wanted):
+        return np.empty((0, *levels.profiles.shape))
+    ends = profile_intervals(fit)[["lower", "upper"]].to_numpy().T.reshape(2, *fit.profiles.shape)
+    unit = fit.profiles.to_numpy().max() / levels.profiles.max()
+    return np.maximum(ends / unit, np.nanmin(levels.genes) / 2)
 
 
 def theme(fit: Any, theme: str | int, *, n_genes: int = 60, ax: Axes | None = None) -> Axes:
