@@ -11,6 +11,8 @@ from .kernels.mean_field import polygamma_sums
 
 #: An unused theme's α_k tends to 0, and where genes don't differ α tends to infinity.
 LIMITS = (1e-6, 1e4)
+# As Σ α tends to 0, the α_k still weigh the themes. They can't once they all reach their limit.
+_LEAST_MEAN = 3e-5
 
 
 def newton_step(
@@ -33,7 +35,11 @@ def newton_step(
         step = np.linalg.solve(hessian, -gradient)
     else:  # not concave here; Minka's fixed point always climbs
         step = np.log(np.maximum(1 + gradient / cost, 1e-300))
-    return np.log(np.clip(alpha * np.exp(np.clip(step, -1.0, 1.0)), *LIMITS) / alpha)
+    new = alpha * np.exp(np.clip(step, -1.0, 1.0))
+    if new.mean() < _LEAST_MEAN:
+        new = alpha * np.exp(np.clip(step - np.average(step, weights=alpha), -1.0, 1.0))
+        new *= _LEAST_MEAN / new.mean()
+    return np.log(np.clip(new, *LIMITS) / alpha)
 
 
 def from_blocks(alpha: np.ndarray, sums: Mapping[str, Any]) -> np.ndarray:
