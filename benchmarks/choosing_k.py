@@ -1,6 +1,6 @@
 """How well the command chooses the number of themes, on simulated and on real counts.
 
-    python benchmarks/choosing_k.py [--data FOLDER] [--seeds N] [--jobs N] [NAME ...]
+    python benchmarks/choosing_k.py [--data FOLDER] [--seeds N] [--most K] [--jobs N] [NAME ...]
 
 A name is a true number of themes to simulate, or one of the real tables. By default all are run.
 """
@@ -27,27 +27,25 @@ def read(name, folder):
     return pc.read_counts(counts, sheet, ["condition", "time"] if name == "liver" else "time")
 
 
-def choose(tables, n_jobs):
+def choose(tables, options):
     """The choice for each table, with its position as the seed, and the seconds that each took."""
     began, found = time.perf_counter(), []
     for seed, data in enumerate(tables):
-        found.append(
-            pc.select_themes(pc.DiBNB(2), data, rule="reproducible", seed=seed, n_jobs=n_jobs)
-        )
+        found.append(pc.select_themes(pc.DiBNB(2), data, rule="reproducible", seed=seed, **options))
     return found, (time.perf_counter() - began) / len(found)
 
 
-def simulated(n_themes, n_seeds, n_jobs):
+def simulated(n_themes, n_seeds, options):
     model = pc.DiBNB(n_themes)
     tables = [pc.simulate(model, 2000, 8, seed, replicates=2).data for seed in range(n_seeds)]
-    found, seconds = choose(tables, n_jobs)
+    found, seconds = choose(tables, options)
     chosen = [one.best for one in found]
     near = sum(abs(size - n_themes) <= 1 for size in chosen)
     return f"Simulated, K = {n_themes}: {chosen}; {near} of {n_seeds} within one; {seconds:.0f} s"
 
 
-def real(name, folder, n_seeds, n_jobs):
-    found, seconds = choose([read(name, folder).filter(20)] * n_seeds, n_jobs)
+def real(name, folder, n_seeds, options):
+    found, seconds = choose([read(name, folder).filter(20)] * n_seeds, options)
     chosen = [one.best for one in found]
     alike = ", ".join(f"{one.table['agreement'][one.best]:.2f}" for one in found)
     edges = sum(one.at_edge or one.best == one.table.index[0] for one in found)
@@ -60,12 +58,14 @@ def main():
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--seeds", type=int, help="By default 10 simulated, and 3 a real table.")
     parser.add_argument("--jobs", type=int)
+    parser.add_argument("--most", type=int, default=20, help="The largest number of themes to try.")
     given = parser.parse_args()
+    options = {"candidates": range(2, given.most + 1), "n_jobs": given.jobs}
     for name in given.names:
         if name in TABLES:
-            print(real(name, given.data, given.seeds or 3, given.jobs), flush=True)
+            print(real(name, given.data, given.seeds or 3, options), flush=True)
         else:
-            print(simulated(int(name), given.seeds or 10, given.jobs), flush=True)
+            print(simulated(int(name), given.seeds or 10, options), flush=True)
 
 
 if __name__ == "__main__":

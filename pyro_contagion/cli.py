@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from . import __version__
 from .commands.console import Console, guarded
+from .commands.haste import rare_collections
 
 app = typer.Typer(
     add_completion=False,
@@ -303,4 +304,5 @@ def describe(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit with its status."""
-    app(arguments, prog_name="pyro-contagion")
+    with rare_collections():
+        app(arguments, prog_name="pyro-contagion")

@@ -17,10 +17,11 @@ from ..models.model import MixedMembership
 from .folds import Task, assign_folds
 from .growth import grow
 
-#: Enough themes give this share of the most that any number gains over one theme ...
-SHARE = 0.85
-#: ... and further ones must add this share each. It finds the last themes of a clear set.
-STEP = 0.025
+#: Shares of the most that any number of themes gains over one: the bulk of it, and nearly all.
+BULK, NEARLY_ALL = 0.85, 0.97
+#: A clear set of themes is complete soon after the bulk. A continuum trails on, and where it
+#: reaches nearly all is luck. So K is at most this many times the themes that give the bulk.
+TAIL = 4 / 3
 
 # The most genes that a search trains on. Four times as many are scored.
 _TRAINING, _GENES_A_THEME = 1000, 50
@@ -88,11 +89,11 @@ def by_size(values: Any, halves: Halves) -> pd.DataFrame:
     return pd.DataFrame(np.transpose(values), halves.sample.table.index, sizes)
 
 
-def enough_themes(table: pd.DataFrame, allowed: pd.Series) -> int:
-    """The themes that `SHARE` and `STEP` ask for, or fewer if the rest is `allowed` as noise."""
-    plateau = int(table.index[table["shortfall"] <= allowed][0])
-    worth = (table["share"] - STEP * table.index)[table["share"] >= SHARE]
-    return min(int(worth.idxmax()), plateau) if len(worth) else plateau
+def enough_themes(share: np.ndarray) -> int:
+    """The number of themes to keep, given each K's share of the gain, from K = 1."""
+    after = int(np.argmax(share >= BULK))
+    bulk = np.interp(BULK, share[after - 1 : after + 1], [after, after + 1])
+    return min(int(np.argmax(share >= NEARLY_ALL)) + 1, max(round(TAIL * bulk), after + 1))
 
 
 def _shared(ours: list[int], theirs: list[int]) -> float:

@@ -110,8 +110,8 @@ def select_themes(
         rule: "plateau" fits each K afresh, and takes the smallest within two standard errors, or
             0.02 nats a gene, of the top score. On real tables that is about the largest tried.
             "reproducible" grows themes by splitting them, in halves of a sample of genes. It
-            stops once they give the other genes 85% of the top score's gain over one theme, and
-            more would add under 2.5% each. It is far quicker, and always fits by exact EM.
+            takes the fewest that give the other genes 97% of the top score's gain over one theme,
+            but at most a third more than give 85%. It is far quicker, and fits by exact EM.
         n_folds: for the plateau, the parts into which genes are split. Each is held out once.
         n_starts: for the plateau, whole fits of each fold and K, of which the best on its training
             genes counts. For the reproducible rule, the times that the genes are halved.
@@ -281,19 +281,24 @@ def _tabulate(scores: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
 
 def reproducible(scores: pd.DataFrame, sizes: list[int], agreement: np.ndarray) -> Selection:
     """Choose among `sizes`. The scores, genes x K, and `agreement` are for every K from 1."""
-    table, allowed = _tabulate(scores[sorted({1, *sizes})])
+    table, allowed = _tabulate(scores)
     gain = table["shortfall"][1]
     table["share"] = 1 - table["shortfall"] / gain if gain > allowed[1] else np.nan
-    table["agreement"] = agreement[table.index - 1]
-    wanted, top = halves.enough_themes(table, allowed), table["held_out"].idxmax()
-    best, table = max(wanted, sizes[0]), table.loc[sizes]
+    table["agreement"] = agreement
+    wanted, top = int((table["shortfall"] <= allowed).idxmax()), table["held_out"].idxmax()
+    if wanted > 1:
+        wanted = min(wanted, halves.enough_themes(table["share"].to_numpy()))
+    best, table = min(sizes, key=lambda size: abs(size - wanted)), table.loc[sizes]
     at_edge = bool(len(sizes) > 1 and top == sizes[-1] and best >= top - _margin(table.index))
 
     if wanted == 1:
         reason = "No number of themes predicts held-out genes clearly better than one."
     else:
+        why = "is where more themes stop paying"
+        if best != wanted or at_edge:
+            why = "is the best of the candidates"
         reason = (
-            f"K = {best} is where more themes stop paying: themes learnt from some genes give the "
+            f"K = {best} {why}: themes learnt from some genes give the "
             f"others {table['share'][best]:.0%} of the most that any K up to {sizes[-1]} gains "
             f"over one theme ({gain:.2f} nats a gene). Themes learnt from two separate sets of "
             f"genes label {table['agreement'][best]:.0%} of genes alike."

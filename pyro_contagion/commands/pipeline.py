@@ -30,6 +30,7 @@ from ..output.saved import package_versions, save
 from ..output.tables import contrast_table, fit_tables, write_table
 from .console import FAILED, Console, explain
 from .flags import Plan
+from .haste import meanwhile
 from .summary import summarize, verdicts
 
 CHECKPOINTS = "checkpoints"
@@ -187,9 +188,10 @@ class Pipeline:
             write_table(table, self.folder.new(f"{name}.tsv"))
         self.console.say("Writing the report.")
         report = self.folder.new("report.html")
-        self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
         figures = [self.folder.new(f"overview.{kind}") for kind in ("pdf", "svg")]
-        self._write("overview", lambda: write_overview(fit, found.get("enrichment"), figures))
+        with meanwhile(lambda: write_overview(fit, found.get("enrichment"), figures)) as finish:
+            self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
+            self._write("overview", finish)
         if plan.h5ad:
             self._write("h5ad", lambda: write_h5ad(fit, tables, self.folder.new("results.h5ad")))
 

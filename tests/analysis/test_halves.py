@@ -79,9 +79,9 @@ def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth):
 @pytest.mark.parametrize(
     ("means", "best", "at_edge"),
     [
-        ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 4, False),  # a long, slow rise
-        ([0, 60, 80, 91, 96, 100, 99, 98], 6, False),  # the last true themes are small
-        ([0, 86, 87, 99, 100], 4, False),  # a pause is not the end
+        ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 5, False),  # a long, slow rise
+        ([0, 30, 55, 75, 90, 100, 99, 98], 6, False),  # the last true themes are small
+        ([0, 60, 98, 99, 100], 3, False),  # spare themes let the score creep up
         ([0, 25, 50, 75, 100], 5, True),
         ([0, 0.01, 0.005], 1, False),
     ],
