@@ -13,9 +13,11 @@ import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -25,6 +27,7 @@ import pandas as pd
 import pyro_contagion as pc
 
 K = 10
+FOLDER = Path("../shared/data")
 
 
 def timed(work, repeats=3):
@@ -69,6 +72,68 @@ def whole_fits(data):
         f"{svi / cavi:.1f} times as long",
         f"{svi:.2f} s; bound {fit.elbo / n:.3f}",
     )
+
+
+def costlier_fits(data):
+    """A prior, and DiBNB by exact inference, each against plain DiNB by CAVI."""
+    import pyro.distributions as dist
+
+    prior = pc.DiNB(K, priors={"mu": dist.LogNormal(2.5, 1.0)})
+    runs = [
+        ("SVI with a log-normal prior on μ", data, prior, "svi", 3),
+        ("DiBNB by exact inference", data, pc.DiBNB(K), "exact", 3),
+    ]
+    if (FOLDER / "yeast_cellcycle_counts.tsv.gz").exists():
+        files = (FOLDER / f"yeast_cellcycle_{name}" for name in ("counts.tsv.gz", "samples.tsv"))
+        cycle = pc.read_counts(*files).filter(20)
+        runs.append(("The same on the cell cycle", cycle, pc.DiBNB(K), "exact", 1))
+    for name, table, model, method, repeats in runs:
+        pc.fit(model, table.take(range(100)), method, n_starts=1, max_iter=2)  # compile
+        cavi, _ = timed(partial(pc.fit, pc.DiNB(K), table, "cavi"), repeats)
+        seconds, fit = timed(partial(pc.fit, model, table, method), repeats)
+        detail = f"{seconds:.2f} s and {cavi:.2f} s; objective {fit.elbo / len(fit.labels):.3f}"
+        row(f"{name}, against CAVI", f"{seconds / cavi:.1f} times as long", detail)
+
+
+def run_command(data, *flags, repeats=1):
+    """The command's seconds and peak GB on these counts, and its fit."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        data.table.to_csv(folder / "counts.tsv", sep="\t")
+        data.epochs.rename("time").rename_axis("sample").to_csv(folder / "samples.tsv", sep="\t")
+        words = ["fit", "counts.tsv", "--samples", "samples.tsv", "--out", "out", "--force", *flags]
+
+        def once():
+            command = [sys.executable, "-m", "pyro_contagion", *words, "--quiet"]
+            with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
+                return os.wait4(process.pid, 0)[2].ru_maxrss
+
+        seconds, peak = timed(once, repeats)
+        scale = 1024 if sys.platform == "linux" else 1
+        return seconds, peak * scale / 1e9, pc.load(folder / "out" / "fit.nc")
+
+
+def whole_command(data):
+    pyro = timed(lambda: subprocess.run([sys.executable, "-c", "import pyro"], check=True), 5)[0]
+    given, _, fit = run_command(data, "--themes", str(K), repeats=3)
+    detail = f"{given:.1f} s and {pyro:.2f} s; objective {fit.elbo / len(fit.labels):.3f}"
+    row("The command against `import pyro`", f"{given / pyro:.1f} times as long", detail)
+    chosen, _, fit = run_command(data)
+    detail = f"{chosen:.1f} s; K = {fit.model.n_themes}; objective {fit.elbo / len(fit.labels):.3f}"
+    row(
+        "The command without `--themes`, against that",
+        f"{chosen / given:.1f} times as long",
+        detail,
+    )
+
+
+def large_command(_):
+    (few, _, _), (many, peak, fit) = (
+        run_command(simulated(n_genes, 16, 3, 30), "--themes", "30") for n_genes in (6000, 60_000)
+    )
+    detail = f"{few:.0f} s and {many:.0f} s; objective {fit.elbo / len(fit.labels):.3f}"
+    measured = f"{peak:.2f} GB; {many / few:.1f} times the time of 6,000 genes"
+    row("The command on 60,000 x 48, K = 30", measured, detail)
 
 
 def iteration_timer(data):
@@ -203,20 +268,33 @@ def start_up(_):
 
 
 SECTIONS = {
-    f.__name__: f for f in (whole_fits, one_iteration, stock_svi, scaling, memory, start_up)
+    f.__name__: f
+    for f in (
+        whole_fits,
+        costlier_fits,
+        whole_command,
+        one_iteration,
+        stock_svi,
+        scaling,
+        start_up,
+        large_command,
+        memory,
+    )
 }
 
 
 def main():
+    global FOLDER
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--data", type=Path, default=FOLDER)
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pc.FitWarning)
     if arguments.child:
         return child(*json.loads(arguments.child))
 
+    FOLDER = arguments.data
     counts = arguments.data / "fission_counts.tsv.gz"
     if counts.exists():
         data = pc.read_counts(counts, arguments.data / "fission_wt_samples.tsv").filter(20)

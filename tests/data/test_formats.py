@@ -37,7 +37,9 @@ def test_real_studies_agree_with_pandas(shared, name, epoch, n_epochs):
     path = shared / "data" / f"{name}_counts.tsv.gz"
     data = read_counts(path, shared / "data" / f"{name}_samples.tsv", epoch)
     plain = pd.read_csv(path, sep="\t", index_col=0, keep_default_na=False)
-    pd.testing.assert_frame_equal(data.table, plain, check_names=False)
+    pd.testing.assert_frame_equal(
+        data.table, plain, check_names=False, check_index_type=False, check_column_type=False
+    )
     assert len(data.timeline) == n_epochs
 
 

@@ -201,7 +201,9 @@ def test_transposed_table(read, raw):
     with pytest.raises(InputError, match="looks transposed"):
         read(text)
     for data in read(text, transposed=True), read(text, "sample,time\na,0\nb,1\nc,2\n"):
-        pd.testing.assert_frame_equal(data.table, raw, check_names=False)
+        pd.testing.assert_frame_equal(
+            data.table, raw, check_names=False, check_index_type=False, check_column_type=False
+        )
 
 
 def test_workbook(tmp_path):

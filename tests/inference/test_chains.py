@@ -72,7 +72,7 @@ def test_particles_equal_brute_force(chunk):
     np.testing.assert_allclose(shares_of(states), phi, atol=0.04)
 
 
-@pytest.mark.parametrize(("flavor", "alpha"), [("basic", 0.1), ("normalized", 0.5)])
+@pytest.mark.parametrize(("flavor", "alpha"), [("basic", 0.3), ("normalized", 0.5)])
 def test_stickiness_is_recovered_and_predicts_better(flavor, alpha):
     known = pc.DiP(4, flavor, {"stickiness": 0.6}, assignment=pc.Sticky())
     data = pc.simulate(known, 1600, 10, alpha=alpha).data

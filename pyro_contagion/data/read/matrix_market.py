@@ -46,7 +46,7 @@ def read_10x(source: Source) -> Part:
     barcodes = _companion(source.path, ("barcodes",), shape[1])
     try:
         with source.open() as stream:
-            matrix: Any = mmread(stream)
+            matrix: Any = mmread(stream, spmatrix=False)
     except (ValueError, OverflowError) as error:
         raise InputError(f"The matrix is damaged ({error}).") from None
 
