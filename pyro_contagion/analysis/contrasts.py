@@ -33,7 +33,7 @@ class Contrast:
             condition's mean log ratio, or 0 where the courses have a shared start. `fdr` adjusts
             `p_value` / `weight`, where the weights favour genes that change over time at all.
         themes: a row for each `theme`, `condition` and `time`, with the `log_ratio` of the theme's
-            rates μ_tk and its interval from `lower` to `upper`.
+            rates μ_tk and its interval from `lower` to `upper`, NaN for an empty theme.
         reference: the condition with which the others are compared.
         conditions: those others.
         level: the intervals' coverage.
@@ -130,31 +130,28 @@ def _themes(
 ) -> pd.DataFrame:
     """The themes' log ratios, with the error of their libraries and that of their genes.
 
-    A theme's genes stray together in one library, so more genes don't average that away.
+    A theme's genes stray together in one library, so more genes don't average that away. Nor do
+    they mend a profile that misses their mean, as that of a theme of unlike genes may.
     """
-    pairs, epochs, panel = pairing.pairs, in_epoch(fit.data), replicates.design.panel
-    theta = fit.memberships.to_numpy() * replicates.counts.any(axis=1)[:, None]
-    rates = replicates.counts / np.maximum(replicates.depth, 1e-300)
-    expected = (panel.depth * panel.observed)[panel.slots].T * (rates @ epochs.T)
-    strays = np.log2((panel.y[panel.slots].T + 0.5) / (expected + 0.5))
-    by_library = _weighted_mean(np.where(expected > 0, strays, np.nan), theta)
-    sizes = epochs.sum(axis=0)
-    by_library = np.nan_to_num(by_library)
-    by_library -= epochs @ (epochs.T @ by_library / sizes[:, None])
+    themes, log_mu = fit.profiles.columns, np.log2(np.maximum(fit.profiles.to_numpy(), 1e-9))
+    theta = fit.memberships.to_numpy() * (fit.labels.to_numpy()[:, None] == themes.to_numpy())
+    ours, theirs = pairing.pairs["epoch"], pairing.pairs["control"]
+    centre, sizes = log_mu[ours] - log_mu[theirs], in_epoch(fit.data).sum(axis=0)
     freedom = (sizes - 1).sum() or np.nan
-    variance = np.outer(
-        1 / sizes[pairs["epoch"]] + 1 / sizes[pairs["control"]], (by_library**2).sum(0) / freedom
-    )
-    spread = _weighted_mean(ratios**2, theta) - _weighted_mean(ratios, theta) ** 2
-    variance += np.maximum(spread, 0) / np.maximum(~np.isnan(ratios).T @ theta, 1e-9)
 
-    log_mu = np.log2(np.maximum(fit.profiles.to_numpy(), 1e-9))
-    centre = (log_mu[pairs["epoch"]] - log_mu[pairs["control"]]).T.ravel()
-    reach = stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(variance).T.ravel()
-    rows = fit.profiles.columns.to_frame(index=False).merge(pairs[["condition", "time"]], "cross")
-    return rows.assign(log_ratio=centre, lower=centre - reach, upper=centre + reach)
+    noise = np.nansum(_weighted_mean(replicates.residuals(), theta) ** 2, axis=0) / freedom
+    mean, n_genes = _weighted_mean(ratios, theta), ~np.isnan(ratios).T @ theta
+    spread = np.maximum(_weighted_mean(ratios**2, theta) - mean**2, 0)
+    variance = np.outer(1 / sizes[ours] + 1 / sizes[theirs], noise)
+    variance += spread / np.maximum(n_genes, 1e-9) + (mean - centre) ** 2
+    reach = stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(variance)
+
+    columns = {"log_ratio": centre, "lower": centre - reach, "upper": centre + reach}
+    rows = themes.to_frame(index=False).merge(pairing.pairs[["condition", "time"]], "cross")
+    return rows.assign(**{name: values.T.ravel() for name, values in columns.items()})
 
 
 def _weighted_mean(values: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """Each column's mean over each theme's genes, as columns x themes. NaN is skipped."""
-    return np.nan_to_num(values).T @ theta / np.maximum(~np.isnan(values).T @ theta, 1e-300)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(values).T @ theta / (~np.isnan(values).T @ theta)

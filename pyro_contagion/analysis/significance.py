@@ -89,6 +89,13 @@ class Replicates:
         levels = np.log(np.exp(null.point[:, :n_levels]) + n_levels / 2 * least[:, None])
         return levels.var(axis=1) / (1 / ((counts.sum(axis=1) + 1) * least) + 1 / tau)
 
+    def residuals(self) -> np.ndarray:
+        """Each log2 count less its epoch's mean, as genes x libraries; NaN where one is missing."""
+        panel = self.design.panel
+        least = 0.5 / np.maximum(self.depth.T, 1e-9)[:, None]
+        logs = np.ma.array(np.log2(panel.y / panel.depth + least), mask=~panel.observed)
+        return (logs - logs.mean(axis=1, keepdims=True)).filled(np.nan)[panel.slots].T
+
     @cached_property
     def _factors(self) -> np.ndarray:
         """w_t for the epochs' sums.
@@ -102,7 +109,7 @@ class Replicates:
 
     @cached_property
     def _noise(self) -> splits.Noise:
-        """The prior of τ and the factors w_t, less the calm that fitting the effects brought."""
+        """The prior of τ and the factors w_t, with the scatter that the effects took put back."""
         noise = splits.fit_noise(self.design)
         if not self._x.size:
             return noise
@@ -113,12 +120,11 @@ class Replicates:
         apart = self._x - self._epochs @ centres
         leverage = weights * (apart @ np.linalg.inv(precision) * apart).sum(axis=2)
         used, freedom = leverage.mean(axis=0) @ self._epochs, self._epochs.sum(axis=0) - 1
-        share = used.sum() / freedom.sum()
-        left = 1 - np.where(freedom > 0, used / np.maximum(freedom, 1), share)
-        return noise._replace(
-            centres=noise.centres + np.log1p(-share),
-            factors=noise.factors * np.maximum(left, 0.1) / (1 - share),
-        )
+        left = np.maximum(1 - used / np.maximum(freedom, 1), 0.1)[:, None, None]
+        panel, rates = self.design.panel, self.counts / np.maximum(self.depth, 1e-300)
+        mean = panel.observed * panel.depth * rates.T[:, None]
+        restored = np.maximum(mean + (panel.y - mean) / np.sqrt(left), 0)
+        return splits.fit_noise(_with_cells(self.design, restored, panel.depth))
 
     def _effects_given(self, genes: np.ndarray, precision: np.ndarray) -> _Effects:
         """What the splits say of these genes' b_n, if τ_n w_t is `precision`."""
@@ -187,11 +193,14 @@ def _evened(design: Design) -> Design:
     scale = (free * (mean / (mean + 10)) ** 2).sum(axis=(0, 1))
     dispersion = np.clip(excess / np.maximum(scale, 1e-9), 0.01, 10)
     weights = (1 + dispersion * rates) / (1 + dispersion * mean)
-    assert len(design.keys)  # which stay those of the counts themselves
-    even = copy.copy(design)
-    even.panel = copy.copy(panel)
-    even.panel.y, even.panel.depth = weights * panel.y, np.where(depth > 0, weights * depth, 1.0)
-    return even
+    return _with_cells(design, weights * panel.y, np.where(depth > 0, weights * depth, 1.0))
+
+
+def _with_cells(design: Design, y: np.ndarray, depth: np.ndarray) -> Design:
+    other = copy.copy(design)
+    other.keys, other.panel = design.keys, copy.copy(design.panel)
+    other.panel.y, other.panel.depth = y, depth
+    return other
 
 
 def _freedom(seen: np.ndarray, hypothesis: np.ndarray) -> np.ndarray:

@@ -43,7 +43,8 @@ def contrast(contrast: Contrast, *, n_columns: int | None = None, axes: Any = No
         own = table[table["theme"] == theme]
         for name, rows in own.groupby("condition", sort=False):
             band = rows["x"], rows["lower"], rows["upper"]
-            ax.fill_between(*band, color=color, alpha=0.25 / len(looks) ** 0.5, linewidth=0)
+            draw, width = (ax.fill_between, 0) if len(rows) > 1 else (ax.vlines, 8)
+            draw(*band, color=color, alpha=0.25 / len(looks) ** 0.5, linewidth=width)
             ax.plot(rows["x"], rows["log_ratio"], color=color, linewidth=1.8, **looks[str(name)])
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         # It always spans half to double, so that a small difference looks small.
@@ -52,6 +53,8 @@ def contrast(contrast: Contrast, *, n_columns: int | None = None, axes: Any = No
         style.title(ax, f"Theme {style.number(theme)}")
         if not timed:
             epoch_ticks(ax, stages)
+        elif np.diff(np.sort(stages)).min(initial=np.inf) > np.ptp(stages) / 9:
+            ax.set_xticks(stages)
         if axes is not None or k % n_columns == 0:
             ax.set_ylabel(f"log2 {compared} / {short(contrast.reference, 10)}", **LITERAL)
         if axes is not None or k >= len(palette) - n_columns:
