@@ -210,8 +210,8 @@ def fit(
         _option(
             "--method",
             "NAME",
-            "svi, cavi (the fastest) or exact, alone. By default SVI trains the model and exact "
-            "inference finishes it.",
+            "svi, cavi (the fastest), exact or nuts (the slowest, with intervals), alone. By "
+            "default SVI trains the model and exact inference finishes it.",
         ),
     ] = None,
     seed: Seed = 0,

@@ -267,6 +267,18 @@ def test_two_conditions_get_a_contrast(run, tmp_path):
     assert "a against the reference, b." in Path("out/report.html").read_text("utf-8")
 
 
+def test_nuts_reports_its_chains_and_intervals(run, monkeypatch):
+    monkeypatch.setattr(pc, "fit", partial(pc.fit, n_chains=2, n_warmup=10, n_draws=10))
+    ended = run(f"{FIT} --themes 2 --method nuts")
+    assert ended.status == 0
+    assert "left out" not in ended.err
+    assert pc.load("out/fit.nc").draws["mu"].shape == (2, 10, 4, 2)
+    assert manifest()["verdicts"]["converged"] is False
+    page = Path("out/report.html").read_text("utf-8")
+    assert "The chains of NUTS have not mixed" in page
+    assert "with credible intervals" in page
+
+
 def test_gene_sets_of_other_genes_are_refused_before_fitting(run, no_fitting, tmp_path):
     (tmp_path / "sets.gmt").write_text("cycle\tna\tCDK1\tCCNB1\n")
     ended = run(f"{QUICK} --gene-sets sets.gmt")

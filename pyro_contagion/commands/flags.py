@@ -68,7 +68,7 @@ class Plan:
         _read_themes(self.themes)
         check_choice("--emission", self.chosen_emission, ("bnb", "nb", "poisson"))
         check_choice("--flavor", self.flavor, ("basic", "normalized", "conditional", "smoothed"))
-        check_choice("--method", self.methods[0], ("svi", "cavi", "exact"))
+        check_choice("--method", self.methods[0], ("svi", "cavi", "exact", "nuts"))
         check_integer("--seed", self.seed, 0)
         for name, value in self.given("n_starts", "max_iter", "batch_size").items():
             check_integer(f"--{name.replace('_', '-')}", value)

@@ -58,6 +58,6 @@ def summarize(fit: Fit, found: Mapping[str, Any]) -> str:
 
 def _overconfidence(fit: Fit) -> str | None:
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
-    if fit.method == "exact" or fit.model.n_themes == 1 or top < _CERTAIN:
+    if fit.is_exact or fit.model.n_themes == 1 or top < _CERTAIN:
         return None
     return "SVI and CAVI give overconfident memberships; --method exact, or no --method, cures it."

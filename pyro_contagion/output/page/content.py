@@ -150,13 +150,14 @@ def settings(fit: Fit, start: Fit | None) -> dict[str, str]:
     stages = [fit] if start is None else [start, fit]
     methods = [METHODS[stage.method] for stage in stages]
     names = ["n_starts", "max_iter", "tol", *(["guide"] if "SVI" in methods else [])]
+    names += ["n_chains", "n_warmup", "n_draws", "target_accept"] if "NUTS" in methods else []
     options = {name: getattr(defaults, name) for name in names}
     for stage in stages:
         options |= stage.settings
     found = {"model": repr(model), "method": ", then ".join(methods), "seed": str(fit.seed)}
     for name, value in options.items():
         found[name] = str(value) if isinstance(value, str | int | float) else name_of(value)
-    score = "log-likelihood" if fit.method == "exact" else "bound"
+    score = "log-likelihood" if fit.is_exact else "bound"
     found[score] = f"{fit.elbo / len(fit.labels):.3f} nats a gene"
     if fit.alpha is not None:
         alpha = fit.alpha.to_numpy()

@@ -6,7 +6,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,8 @@ from matplotlib.figure import Figure
 
 from ...data.counts import Counts
 from ...data.libraries import Libraries
+from ...errors import InputError
+from ...inference.draws import has_quick_intervals
 from ...inference.result import Fit
 from .. import plot
 from ..plot.curves import draw_theme
@@ -57,6 +59,10 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
         "structure": _one(plot.structure, fit, (11.5, 2.3)),
         "convergence": _one(plot.convergence, fit, (5.6, 3.1)),
     }
+    with suppress(InputError):  # a loaded fit may lack the user's own code
+        if has_quick_intervals(fit):
+            size = (8.0, max(4.2, 0.19 * n_themes + 0.8))
+            figures["intervals"] = _one(partial(plot.profiles, bands=True), fit, size)
     if selection := found["selection"]:
         figures["selection"] = _one(plot.selection, selection, (5.6, 3.1))
         if selection.labels is not None:

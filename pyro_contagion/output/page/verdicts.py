@@ -12,6 +12,7 @@ from ...analysis.stability import Stability
 from ...checks.comparison import Comparison
 from ...checks.predictive import PredictiveCheck
 from ...data.wording import plural
+from ...inference.mixing import MAX_R_HAT, MIN_ESS
 from ...inference.result import Fit
 from ..plot.checks import METHODS
 
@@ -37,11 +38,22 @@ def converged(fit: Fit, start: Fit | None = None) -> Verdict:
         for stage in (start, fit)
         if stage is not None
     )
-    if fit.converged:
+    if fit.method == "nuts":
+        found = _mixed(fit)
+    elif fit.converged:
         found = "good", "Yes", f"{ran[0].upper()}{ran[1:]}, until its objective stopped moving."
     else:
         found = "bad", "No", f"The objective was still moving: {ran}. Raise max_iter (--max-iter)."
     return Verdict("convergence", "Did the fit converge?", *found)
+
+
+def _mixed(fit: Fit) -> tuple[str, str, str]:
+    limits = f"an R-hat of at most {MAX_R_HAT} and a bulk ESS of at least {MIN_ESS}"
+    if not fit.converged:
+        return "bad", "No", f"The chains of NUTS have not mixed: some value lacks {limits}."
+    if fit.sample_stats and fit.sample_stats["diverging"].any():
+        return "mixed", "With divergences", f"Every value has {limits}, but transitions diverged."
+    return "good", "Yes", f"The chains of NUTS have mixed: every value has {limits}."
 
 
 def agrees(fit: Fit, comparison: Comparison | None) -> Verdict:
@@ -105,7 +117,7 @@ def cautions(
     """What a reader should know before trusting the themes."""
     found = list(fit.warnings)
     top = fit.memberships.max(axis=1)[fit.labels.notna()].mean()
-    mean_field = fit.method != "exact" and fit.settings.get("guide", "mean-field") == "mean-field"
+    mean_field = not fit.is_exact and fit.settings.get("guide", "mean-field") == "mean-field"
     if mean_field and fit.model.n_themes > 1 and top >= NEARLY_HARD:
         found.append(
             f"This fit is nearly a hard clustering: the mean top membership is {top:.3f}. "

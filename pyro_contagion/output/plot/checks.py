@@ -22,7 +22,7 @@ from . import style
 from .scale import Levels, compact, epoch_ticks, plain_log
 from .style import ALARM, FAINT, GREY, INK, Look, colors, expect, many_axes, one_axes
 
-METHODS = {"svi": "SVI", "cavi": "CAVI", "exact": "exact EM"}
+METHODS = {"svi": "SVI", "cavi": "CAVI", "exact": "exact EM", "nuts": "NUTS"}
 STATISTICS = {
     "variance_to_mean": "Variance over mean",
     "replicate_spread": "Spread between replicates",
@@ -65,7 +65,9 @@ def convergence(fits: Fit | Sequence[Fit], *, ax: Axes | None = None) -> Axes:
     style.legend(ax, handles, names, loc="lower right")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="iteration", ylabel="objective (nats a gene)")
+    sampled = all(fit.method == "nuts" for fit in fits)
+    ax.set_xlabel("draw" if sampled else "iteration")
+    ax.set_ylabel(f"{'mean log density' if sampled else 'objective'} (nats a gene)")
     return ax
 
 
