@@ -222,6 +222,9 @@ def fit(
     batch_size: Annotated[
         int | None, _option("--batch-size", "N", "The genes in a minibatch of SVI.")
     ] = None,
+    n_draws: Annotated[
+        int | None, _option("--n-draws", "N", "With nuts, the draws of each chain.")
+    ] = None,
     no_compare: Annotated[
         bool, Option("--no-compare", help="Don't check an SVI fit against CAVI.")
     ] = False,

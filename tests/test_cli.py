@@ -268,8 +268,8 @@ def test_two_conditions_get_a_contrast(run, tmp_path):
 
 
 def test_nuts_reports_its_chains_and_intervals(run, monkeypatch):
-    monkeypatch.setattr(pc, "fit", partial(pc.fit, n_chains=2, n_warmup=10, n_draws=10))
-    ended = run(f"{FIT} --themes 2 --method nuts")
+    monkeypatch.setattr(pc, "fit", partial(pc.fit, n_chains=2, n_warmup=10))
+    ended = run(f"{FIT} --themes 2 --method nuts --n-draws 10")
     assert ended.status == 0
     assert "left out" not in ended.err
     assert pc.load("out/fit.nc").draws["mu"].shape == (2, 10, 4, 2)
@@ -381,6 +381,7 @@ def test_describe(run):
         ("--themes 2 --seed -1", "--seed must"),
         ("--themes 2-3 --jobs 0", "--jobs must"),
         ("--themes 2-3 --scheduler nowhere", "Dask address"),
+        ("--n-draws 50", "--n-draws needs"),
         ("--covariate strian", "Did you mean 'strain'?"),
         ("--covariate time", "confounded with the epochs"),
         ("--reference a", "two or more conditions"),

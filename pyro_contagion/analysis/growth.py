@@ -43,7 +43,8 @@ def grow(
     for n_themes in range(1, max(models) + 1):
         model = models[n_themes]
         backend = open_backend(choose_backend(model), model, data, known=known)
-        known = backend.sites.observed  # such as replicate noise, which no theme affects
+        # Replicate noise and covariates are measured once. Of such sites, only σ depends on K.
+        known = {name: value for name, value in backend.sites.observed.items() if name != "sigma"}
         with backend.running(seed):
             start = _first(backend, training) if point is None else _split(backend, point, seed)
             usage = first_usage(backend.at(start).take(training), start["alpha"])
@@ -95,7 +96,8 @@ def _split(backend: Backend, point: Point, seed: int) -> Values:
     alpha = np.broadcast_to(old["alpha"], len(leading))[order] / np.bincount(order)[order]
     alpha *= max(ALPHA / alpha.sum(), 1.0)
     start = backend.sites.values_at(Guess(alpha, parted, kappa[:, order]))
-    return start | {n: v for n, v in old.items() if n in start and v.shape == start[n].shape}
+    unguessed = (name for name, kind in backend.sites.kinds.items() if kind.start is not None)
+    return start | {n: old[n] for n in unguessed if n in old and old[n].shape == start[n].shape}
 
 
 def _misses(point: Point, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -41,11 +41,12 @@ def draw_halves(data: Counts, largest: int, n_starts: int, seed: int) -> Halves:
         max(_TRAINING, _GENES_A_THEME * largest),
     )
     rows = np.argsort(ranks)[(ranks < 0).sum() :][: 4 * most]
-    if (size := min(most, len(rows) // 2)) < largest:
+    if len(rows) < max(largest, 2):
         raise InputError(
-            f"Half of the genes with counts is {size}, too few for {largest} themes. Give fewer "
-            "themes (--themes)."
+            f"There are too few genes with counts ({len(rows)}) to compare up to {largest} themes "
+            "on two halves. Give one number of themes (--themes)."
         )
+    size = min(most, len(rows) // 2)
     rng = np.random.default_rng(seed)
     drawn = [rng.permutation(len(rows))[: 2 * size].reshape(2, size) for _ in range(n_starts)]
     return Halves(data.take(rows), np.sort(drawn, axis=2))

@@ -57,6 +57,7 @@ class Plan:
     n_starts: int | None = None
     max_iter: int | None = None
     batch_size: int | None = None
+    n_draws: int | None = None
     no_compare: bool = False
     gene_sets: Path | None = None
     stability: bool = False
@@ -82,6 +83,10 @@ class Plan:
                 raise InputError("--amplitude needs --emission nb and --flavor normalized.")
         if self.batch_size is not None and self.methods[0] != "svi":
             raise InputError(f"--batch-size needs --method svi, not {self.method}.")
+        if self.n_draws is not None:
+            check_integer("--n-draws", self.n_draws, 10)
+            if self.method != "nuts":
+                raise InputError("--n-draws needs --method nuts.")
         if self.jobs is not None and self.jobs < 1 and self.jobs != -1:
             raise InputError(f"--jobs must be at least 1, or -1 for all cores, not {self.jobs}.")
         if self.jobs is not None and self.scheduler is not None:

@@ -102,7 +102,8 @@ class Pipeline:
 
     def _train(self, model: MixedMembership) -> Fit:
         first, *later = self.plan.methods
-        fit = self._fit(model, first, self.plan.given("n_starts", "max_iter", "batch_size"))
+        options = self.plan.given("n_starts", "max_iter", "batch_size", "n_draws")
+        fit = self._fit(model, first, options)
         for method in later:
             self.found["start"] = fit
             fit = self._fit(model, method, {"start": fit, **self.plan.given("max_iter")})

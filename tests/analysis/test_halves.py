@@ -39,6 +39,21 @@ def test_the_grown_themes_are_the_true_ones(found, truth):
     assert found.table["agreement"][3] > 0.9 > found.table["agreement"][6]
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        pc.DiP(1, alpha="symmetric"),
+        pc.DiBNB(1, "conditional"),
+        pc.DiNB(1, "smoothed", dispersion="epoch"),
+        pc.DiNB(1, dispersion="gene"),
+    ],
+    ids=repr,
+)
+def test_other_models_grow_the_same_themes(model, truth):
+    labels = select(model, truth.data, [3]).labels[3]
+    assert adjusted_rand_score(labels, truth.labels[labels.index]) > 0.8
+
+
 def test_too_narrow_a_range_is_said_to_be(truth):
     chosen = select(pc.DiNB(1), truth.data, [1, 2])
     assert (chosen.best, chosen.at_edge) == (2, True)
@@ -103,11 +118,11 @@ def test_the_picture_has_a_bar_for_each_theme_as_tall_as_its_share(found):
     [
         (pc.DiNB(1), {"rule": "reproducable"}, "Did you mean"),
         (pc.DiNB(1), {"method": "svi"}, "rule='reproducible', method"),
-        (pc.DiNB(1), {"candidates": [151]}, "too few for 151"),
+        (pc.DiNB(1), {"candidates": [101]}, "too few genes"),
         (pc.DiNB(1, priors={"mu": dist.LogNormal(0.0, 3.0)}), {}, "fits by exact EM"),
         (pc.baselines.independence, {}, "fits by exact EM"),
     ],
 )
 def test_refusals(model, options, message, truth):
     with pytest.raises(pc.InputError, match=message):
-        select(model, truth.data, **{"candidates": [2]} | options)
+        select(model, truth.data.take(range(100)), **{"candidates": [2]} | options)
