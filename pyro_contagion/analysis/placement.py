@@ -72,6 +72,6 @@ def placement_note(placed: pd.DataFrame) -> str:
     steady = ~placed["changes"]
     both = (steady & (placed["placement"] == "confident")).sum()
     return (
-        f"{note} No clear change beyond replicate noise, at an FDR of {MAX_FDR}: {some(steady.sum())}, "
-        f"including {both:,} of the confidently placed."
+        f"{note} No clear change beyond replicate noise, at an FDR of {MAX_FDR}: "
+        f"{some(steady.sum())}, including {both:,} of the confidently placed."
     )
