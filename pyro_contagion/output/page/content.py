@@ -79,7 +79,7 @@ def common_pairs(fit: Fit) -> list[tuple[str, str, int]]:
 
 
 def differing_genes(fit: Fit, contrast: Contrast | None) -> list[Any]:
-    """The rows of `contrast.genes` with the least p-values, if they are within the FDR."""
+    """The rows of `contrast.genes` with the least FDR, of those within the limit."""
     if contrast is None:
         return []
     table = contrast.genes.reset_index(drop=True).assign(
@@ -87,7 +87,7 @@ def differing_genes(fit: Fit, contrast: Contrast | None) -> list[Any]:
         name=gene_labels(fit).to_numpy(),
         theme=list(map(number, fit.labels)),
     )
-    return table[table["fdr"] <= MAX_FDR].nsmallest(15, "p_value").to_dict("records")
+    return table[table["fdr"] <= MAX_FDR].nsmallest(15, ["fdr", "p_value"]).to_dict("records")
 
 
 def gene_table(
