@@ -59,7 +59,10 @@ def test_jaccard_and_agreement_against_a_known_mislabelling(fit):
 def test_themes_fitted_to_noise_do_not_come_back():
     noise = pc.Counts(np.random.default_rng(0).poisson(100, (300, 8)), size_factors=None)
     result = pc.stability(quick(noise, 4), n_resamples=3, n_seeds=0, n_jobs=1)
-    assert "stable" not in set(result.table["status"])
+    # The truth is one flat theme, which may rightly come back if it holds nearly all the genes.
+    spurious = result.table[result.table["genes"] < 0.9 * 300]
+    assert len(spurious) >= 3
+    assert "stable" not in set(spurious["status"])
 
 
 def test_a_seed_fixes_the_refits(fit):
