@@ -162,8 +162,10 @@ def stability(
     return Stability(verdict, notes, table, genes, jaccard, refits, typical, changes)
 
 
-def check_start(fit: Fit, start: Any) -> None:
-    """Refuse a `start` at which the fit can't have begun."""
+def check_start(fit: Any, start: Any) -> None:
+    """Refuse what isn't a fit, and a `start` at which it can't have begun."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected the Fit that `fit` returns, not {type(fit).__name__}.")
     if start is None:
         return
     if not isinstance(start, Fit):

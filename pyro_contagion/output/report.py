@@ -84,8 +84,6 @@ def report(
 
 def _check(fit: Any, start: Any, found: dict[str, Any]) -> None:
     """Refuse results of the wrong kind, and those that plainly belong to another fit."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected the Fit that `fit` returns, not {type(fit).__name__}.")
     check_start(fit, start)
     for name, result in found.items():
         if result is None:

@@ -1,4 +1,5 @@
 import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,14 +74,15 @@ def test_a_seed_fixes_the_refits(fit):
     assert set(first.refits["seed"]).isdisjoint([*other.refits["seed"], fit.seed])
 
 
-def test_near_duplicates():
+def test_near_duplicates(fit):
     profiles = pd.DataFrame({"a": [50, 50, 1e-3], "b": [10, 80, 10], "c": [52, 48, 1e-6]})
     found = nearest_themes(profiles)
     assert found["duplicate"].tolist() == [True, False, True]
     assert found["nearest"][["a", "c"]].tolist() == ["c", "a"]
     assert found["nearest_fold"]["a"] == pytest.approx(50 / 48, abs=0.002)
-    notes = pc.stability(quick(planted(), 5), **NO_REFITS).notes
-    assert "Near duplicates" in notes[0]
+    assert pc.stability(fit, **NO_REFITS).notes == ()
+    twins = replace(fit, profiles=fit.profiles.assign(theme_3=1.1 * fit.profiles["theme_1"]))
+    assert "at every epoch: theme_1 and theme_3." in pc.stability(twins, **NO_REFITS).notes[0]
 
 
 def test_characteristic_genes_are_close_and_well_measured():
