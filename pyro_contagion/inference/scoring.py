@@ -29,7 +29,7 @@ def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
     Args:
         new_data: other libraries of any of the fit's genes and epochs, matched by label. Size
             factors that were given are taken to be on the fit's scale. Otherwise they are
-            estimated against the fitted table.
+            estimated against the fitted libraries of the same epoch.
         seed: for sequential Monte Carlo, which a series of over 12 epochs or a chain needs.
 
     Returns:
@@ -51,7 +51,13 @@ def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
     ours = _rates(new, 1.0, factors_of(fit, new, rows))
     if new.size_factors_estimated:
         theirs = _rates(old, old.size_factors.to_numpy(), factors_of(fit, old))[rows]
-        factors = pd.Series(_size_factors(ours, theirs), new.table.columns, name="size_factor")
+        peers = new.epochs.to_numpy()[:, None] == old.epochs.to_numpy()
+        sizes = [_size_factor(ours[:, j], theirs[:, same]) for j, same in enumerate(peers)]
+        factors = pd.Series(sizes, new.table.columns, name="size_factor")
+        if len(odd := factors.index[~(np.isfinite(factors) & (factors > 0))]):
+            raise InputError(
+                f"Too few counts to estimate a size factor for {listing(odd)}; give it."
+            )
         new = revised(new, size_factors=factors)
 
     changes = sites.for_new_libraries()
@@ -86,15 +92,16 @@ def _rows_of(new: Counts, old: Counts) -> np.ndarray:
     return fitted.get_indexer(genes)
 
 
-def _size_factors(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Each new library's median ratio to the geometric mean of the fitted ones."""
+def _size_factor(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """A new library's median ratio to the geometric mean of `theirs`, genes x libraries."""
+    both = ~np.isnan(ours) & ~np.isnan(theirs).all(axis=1)
+    ours, theirs = ours[both], theirs[both]
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.log(ours) - np.nanmean(np.log(theirs), axis=1, keepdims=True)
-        pooled = np.nan_to_num(np.nanmean(theirs, axis=1)) @ ~np.isnan(ours)
-    usable = np.ma.masked_invalid(ratios)
+        ratios = np.log(ours) - np.nanmean(np.log(theirs), axis=1)
+        pooled = ours.sum() / np.nanmean(theirs, axis=1).sum()
+    usable = ratios[np.isfinite(ratios)]
     # With too few genes that are never 0, as in sparse tags, the totals are the steadier guide.
-    enough = usable.count(axis=0) >= max(len(ours) / 10, 1)
-    return np.where(enough, np.exp(np.ma.median(usable, axis=0)), np.nansum(ours, 0) / pooled)
+    return np.exp(np.median(usable)) if len(usable) >= max(len(ours) / 10, 1) else pooled
 
 
 def _rates(

@@ -142,6 +142,13 @@ def test_new_libraries_are_scored_with_the_fitted_effects():
         pc.score_libraries(fit, pc.Counts(table, [1, 1], None))
 
 
+def test_a_new_library_s_size_factor_allows_for_its_epoch_and_covariates(truth, fit):
+    sheet = truth.data.samples.iloc[[0, 11]].set_axis(["x", "y"])
+    table = truth.data.table.iloc[:, [0, 11]].set_axis(sheet.index, axis=1) * [2, 3]
+    scores = pc.score_libraries(fit, pc.Counts(table, [0, 3], samples=sheet))
+    assert scores.attrs["size_factors"] == pytest.approx({"x": 2, "y": 3}, rel=0.05)
+
+
 def test_saving_exporting_and_checking(truth, fit, tmp_path):
     pc.save(fit, tmp_path / "fit.nc")
     loaded = pc.load(tmp_path / "fit.nc")
