@@ -1,8 +1,9 @@
 """Covariates and contrasts, on simulated and on real counts, and beside DESeq2.
 
-    python benchmarks/designs.py [--data FOLDER] [batch donor cost null halves deseq2 power]
+    python benchmarks/designs.py [--data FOLDER] [PART ...]
 
-`deseq2` and `power` need Rscript with DESeq2 (Debian's r-bioc-deseq2). Times are CPU seconds.
+The parts `deseq2` and `power` need Rscript with DESeq2 (Debian's r-bioc-deseq2).
+Times are CPU seconds.
 """
 
 import argparse
@@ -126,6 +127,19 @@ def donor(folder):
         yield row
 
 
+def flattery(_):
+    """Simulated with no effect: nats a gene that a useless covariate adds to `log_likelihood`."""
+    sheet = pd.DataFrame({"donor": list("abc" * 6)})
+    for kind in MODELS:
+        data = pc.simulate(kind(4), 2000, 6, replicates=3, samples=sheet).data
+        known, new = data.take(np.arange(1000)), data.take(np.arange(1000, 2000))
+        plain, adjusted = (
+            pc.log_likelihood(pc.fit(kind(4, covariates=covariates), known, "cavi"), new).mean()
+            for covariates in (None, "donor")
+        )
+        yield {"model": kind.__name__, "gain": adjusted - plain}
+
+
 def cost(folder):
     """Seconds to fit 10 themes to the activated T cells, without and with the donor."""
     data = read(folder, "tcell", ["Initiation", "act"])
@@ -211,7 +225,9 @@ def power(_):
             yield {"flat genes %": 100 * flat} | row
 
 
-PARTS = {part.__name__: part for part in (batch, donor, cost, null, halves, deseq2, power)}
+PARTS = {
+    part.__name__: part for part in (batch, donor, flattery, cost, null, halves, deseq2, power)
+}
 
 
 def main():

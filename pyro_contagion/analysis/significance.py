@@ -85,9 +85,9 @@ class Replicates:
         columns = np.broadcast_to(hypothesis, (len(counts), *hypothesis.shape))
         null = _Null(counts, depth, columns, hypothesis.shape[1])
         null.ratio(tau[:, None] * self._factors[epochs], np.empty((0, 0)))
-        least = 1 / np.maximum(depth.sum(axis=1), 1e-9)
-        levels = np.log(np.exp(null.point[:, :n_levels]) + n_levels / 2 * least[:, None])
-        return levels.var(axis=1) / (1 / ((counts.sum(axis=1) + 1) * least) + 1 / tau)
+        total = counts.sum(axis=1) + 1
+        levels = np.log(total[:, None] * softmax(null.point[:, :n_levels], axis=1) + 0.5)
+        return levels.var(axis=1) / (depth.sum(axis=1) / total + 1 / tau)
 
     def residuals(self) -> np.ndarray:
         """Each log2 count less its epoch's mean, as genes x libraries; NaN where one is missing."""

@@ -67,7 +67,9 @@ def test_weights_find_more_genes_where_most_are_flat_and_keep_the_fdr():
     folds = courses(sheet, 6000) * (np.arange(6000) < 600)[:, None]
     extra = rng.normal(0, 0.5, (300, 4))[:, pd.factorize(sheet["time"])[0]]
     folds[:300] += extra * where(sheet, "condition == 'ko'")
-    genes = contrast(counts(sheet, folds)).genes
+    genes, other = (contrast(counts(sheet, folds), name).genes for name in ("wt", "ko"))
+    np.testing.assert_allclose(genes["fdr"], other["fdr"], rtol=0.01)
+    np.testing.assert_allclose(genes["difference"], -other["difference"])
     called, plain = genes["fdr"] <= 0.05, stats.false_discovery_control(genes["p_value"]) <= 0.05
     assert genes["weight"].mean() == pytest.approx(1)
     assert called[:300].sum() > 1.1 * plain[:300].sum()
