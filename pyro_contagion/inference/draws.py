@@ -101,9 +101,13 @@ def has_intervals(fit: Fit) -> bool:
 
 def has_quick_intervals(fit: Fit) -> bool:
     """Whether `profile_intervals` answers in seconds, and without a warning."""
-    if not fit.latent or not has_intervals(fit):
+    if fit.draws is not None:
+        return "mu" in fit.draws
+    try:
+        quick = bool(fit.latent) and _out_of_reach(Fitted(fit).backend, _QUICK) is None
+        return quick and has_intervals(fit)
+    except InputError:  # it was loaded without its code, and can still be plotted
         return False
-    return fit.draws is not None or _out_of_reach(Fitted(fit).backend, _QUICK) is None
 
 
 def _out_of_reach(backend: Backend, most: float) -> str | None:
