@@ -11,6 +11,7 @@ import pyro_contagion as pc
 from pyro_contagion.checks.alignment import match_themes
 from pyro_contagion.inference import mixing
 from pyro_contagion.inference.algorithms import full_posterior
+from pyro_contagion.inference.algorithms.gaussian import Gaussian, GaussianAscent
 from pyro_contagion.inference.diagnose import diagnose
 from pyro_contagion.inference.draws import draw_sites
 from pyro_contagion.inference.fitted import Fitted
@@ -47,6 +48,18 @@ def test_a_conjugate_posterior_is_recovered(options):
     draws = fit.draws["mu"][0, :, :, 0]
     assert (np.abs(draws.mean(axis=0) - exact.mean()) < 0.25 * exact.std()).all()
     np.testing.assert_allclose(draws.std(axis=0), exact.std(), rtol=0.2)
+
+
+def test_the_guides_training_is_stable_in_many_dimensions():
+    def standard_normal(point):
+        return -0.5 * point @ point, -point
+
+    start = Gaussian(np.full(100, 0.2), 1.2 * np.eye(100))
+    ascent = GaussianAscent(standard_normal, start, np.random.default_rng(0))
+    for _ in range(150):
+        ascent.step()
+    loc, root = ascent.guide
+    np.testing.assert_allclose(np.c_[loc, root @ root.T], np.eye(100, 101, 1), atol=0.03)
 
 
 def test_intervals_cover_the_truth_where_the_factors_do_not():

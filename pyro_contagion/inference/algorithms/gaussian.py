@@ -13,7 +13,7 @@ from .density import WEAK, Density
 _ROUNDS, _DIFFERENCE = 6, 1e-4
 # The mode has settled when a round moves it by less than this many standard deviations a value.
 _SETTLED = 0.25
-_PAIRS, _RATES = 4, (0.5, 0.15, 0.05)
+_PAIRS, _CUTS = 4, (1.0, 0.3, 0.1)
 
 
 class Gaussian(NamedTuple):
@@ -79,7 +79,9 @@ class GaussianAscent:
     noisy = True
 
     def __init__(self, density: Density, guide: Gaussian, rng: np.random.Generator) -> None:
-        self.density, self.guide, self.rng, self.rates = density, guide, rng, list(_RATES)
+        self.density, self.guide, self.rng = density, guide, rng
+        # A few draws in many dimensions amplify the guide's error, unless steps are this short.
+        self.rates = [cut * _PAIRS / (_PAIRS + len(guide.loc)) for cut in _CUTS]
 
     def step(self) -> float:
         loc, root = self.guide
