@@ -16,6 +16,7 @@ import pyro_contagion as pc
 from pyro_contagion.checks.alignment import match_themes
 
 CONFIDENT = 0.9
+SCORED = 2000  # genes, drawn at random
 
 
 def libraries(data, chosen, table=None):
@@ -92,11 +93,13 @@ def replicates(folder):
             kept = replicate != left_out
             old, new = libraries(data, kept), libraries(data, ~kept)
             fit, papers = (pc.fit(family(K), old, "exact") for family in (pc.DiBNB, pc.DiNB))
-            ours, n_counts = pc.score_libraries(fit, new).mean(), new.table.shape[1]
+            some = np.random.default_rng(0).permutation(len(data.table))[:SCORED]
+            scored, n_counts = new.take(some), new.table.shape[1]
+            ours = pc.score_libraries(fit, scored).mean()
             row = {
                 "table": study,
-                "over DiNB": (ours - pc.score_libraries(papers, new).mean()) / n_counts,
-                "over free means": (ours - free_means(old, new)) / n_counts,
+                "over DiNB": (ours - pc.score_libraries(papers, scored).mean()) / n_counts,
+                "over free means": (ours - free_means(old.take(some), scored)) / n_counts,
                 "confident": (fit.memberships.max(axis=1) >= CONFIDENT).mean(),
             }
             row["all again"], row["confident again"] = found_again(fit, new)
