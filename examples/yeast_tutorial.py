@@ -17,7 +17,6 @@ from PIL import Image
 import pyro_contagion as pc
 
 CREDIT = "Fission yeast under osmotic stress. Counts: Leong et al. 2014, Nat Commun 5:3947."
-CANDIDATES = [2, 4, 6, 8, 10, 14, 20]
 
 
 def save(axes, path, credit=CREDIT):
@@ -45,18 +44,18 @@ def analyse(folder, out, report):
     """Draw the figures, and yield each block of output with its name."""
     data = pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
     data = data.filter(min_count=20)
-    model = pc.DiNB(n_themes=10)
+    model = pc.DiBNB(n_themes=10)
 
     svi = pc.fit(model, data)
     comparison = pc.compare(svi, pc.fit(model, data, method="cavi"))
     yield "comparison", textwrap.fill(comparison.verdict, 96)
-    fit = pc.fit(model, data, method="exact")
+    fit = pc.fit(model, data, method="exact", start=svi)
     yield "fit", repr(fit)
     _, axes = pyplot.subplots(2, figsize=(9, 4.4), layout="constrained")
     for ax, one, name in zip(axes, (svi, fit), ("SVI", "Exact"), strict=True):
         pc.plot.structure(one, ax=ax)
         top = one.memberships.max(axis=1).mean()
-        heading = f"{name}: mean α {one.alpha.mean():.2g}, mean top membership {top:.3f}"
+        heading = f"{name}: mean top membership {top:.2f}"
         ax.set_title(heading, loc="left", size=10, pad=20)
     axes[0].set_xlabel("")
     save(axes, out / "yeast_structure.png")
@@ -69,7 +68,7 @@ def analyse(folder, out, report):
     credit = f"{CREDIT} Headings: the best PomBase GO slim set at an FDR of 0.001."
     save(themes_with_functions(fit, enrichment), out / "yeast_themes.png", credit)
 
-    stability = pc.stability(fit)
+    stability = pc.stability(fit, start=svi)
     yield (
         "stability",
         "\n".join(textwrap.fill(x, 96) for x in (stability.verdict, *stability.notes)),
@@ -78,13 +77,26 @@ def analyse(folder, out, report):
     _, axes = pyplot.subplots(1, 2, figsize=(10.5, 3.3), layout="constrained")
     strongest = fit.summary()["fold_range"].idxmax()
     typical = stability.characteristic[stability.characteristic["theme"] == strongest]
-    for ax, gene in zip(axes, (typical.index[0], stability.switches.index[0]), strict=True):
+    # An abundant gene, so that it is the themes and not the counts that leave its place open.
+    torn = fit.memberships.max(axis=1)[fit.omega > fit.omega.quantile(0.9)].sub(0.5).abs().idxmin()
+    for ax, gene in zip(axes, (typical.index[0], torn), strict=True):
         pc.plot.gene(fit, gene, ax=ax)
     save(axes, out / "yeast_genes.png")
 
     predictive = pc.check_predictive(fit)
-    selection = pc.select_themes(model, data, CANDIDATES, n_folds=3, n_starts=1)
+    selection = pc.select_themes(model, data, range(2, 21), rule="reproducible")
     yield "checks", "\n".join(textwrap.fill(x, 96) for x in (predictive.verdict, selection.reason))
+
+    last = data.table.columns.str.endswith("r3")
+    old, new = (
+        pc.Counts(data.table.loc[:, some], data.epochs[some], data.size_factors[some])
+        for some in (~last, last)
+    )
+    scores = {
+        family.__name__: pc.score_libraries(pc.fit(family(10), old, "exact"), new).mean()
+        for family in (pc.DiNB, pc.DiBNB)
+    }
+    yield "models", "\n".join(f"{name} {score:.2f}" for name, score in scores.items())
 
     if report:
         checks = {"predictive": predictive, "selection": selection, "stability": stability}

@@ -6,6 +6,12 @@ each gene to one theme. The starts run on a sample of genes, and the likeliest w
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -33,10 +39,34 @@ _SHORT_RUN = 10
 _SHORT_TOL = 1e-4
 
 
+_FOUND: ContextVar[list[tuple[Any, Values]] | None] = ContextVar("starts", default=None)
+
+
+@contextmanager
+def shared_starts() -> Iterator[None]:
+    """Inside, fits of one model to the same counts search for their common start only once."""
+    token = _FOUND.set([])
+    try:
+        yield
+    finally:
+        _FOUND.reset(token)
+
+
 def find_start(backend: Backend, n_starts: int, seed: int, progress: bool = False) -> Values:
     """The sites' starting values, and each gene's "usage" under them."""
+    found, settings = _FOUND.get(), (backend.model, backend.name, n_starts, seed)
+    for (earlier, data), start in found or ():
+        if earlier == settings and data.equals(backend.data):
+            return copy.deepcopy(start)
+    start = _search(backend, n_starts, seed, progress)
+    if found is not None:
+        found.append(((settings, backend.data), copy.deepcopy(start)))
+    return start
+
+
+def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Values:
     if (twin := _stand_in(backend)) is not None:
-        found = find_start(twin, n_starts, seed, progress)
+        found = _search(twin, n_starts, seed, progress)
         mu = rates_of(found)
         noisy = found.keys() & {"delta", "xi", "kappa"}
         kappa = mu / dispersion_of(found) if noisy else np.full_like(mu, 100.0)
