@@ -58,6 +58,16 @@ def test_the_true_model_predicts_best(family):
     assert max(scores, key=scores.get) is family
 
 
+def test_size_factors_are_estimated_against_the_fitted_table():
+    factors = np.tile([1.0, 3.0], 4)
+    data = pc.simulate(pc.DiP(3), 500, 4, replicates=2, size_factors=factors).data
+    fit = pc.fit(pc.DiP(3), libraries(data, factors == 1), "cavi", n_starts=2)
+    found = pc.score_libraries(fit, libraries(data, factors == 3, size_factors=False))
+    np.testing.assert_allclose(list(found.attrs["size_factors"].values()), 3, rtol=0.05)
+    given = pc.score_libraries(fit, libraries(data, factors == 3))
+    assert found.mean() == pytest.approx(given.mean(), abs=0.15)
+
+
 def test_unknown_genes_and_epochs_are_named():
     data = pc.simulate(pc.DiP(2), 30, 3).data
     fit = pc.fit(pc.DiP(2), data.take(range(20)), "cavi", n_starts=1)
