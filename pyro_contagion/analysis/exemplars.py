@@ -14,6 +14,7 @@ from ..inference.algorithms.given_theta import Chunk
 from ..inference.compiled.amplitude import stretched
 from ..inference.fitted import Fitted
 from ..inference.result import Fit
+from ..models.parts.replicates import STRENGTHS
 from .adjustment import adjusted_panel
 from .courses import courses_of
 
@@ -37,6 +38,11 @@ def expected_rates(fit: Any, theme: int, rows: Any) -> np.ndarray:
     profile = fit.profiles.to_numpy()[:, [theme]]
     if (amplitude := getattr(fit, "gene_amplitude", None)) is not None:
         profile = stretched(profile, amplitude.to_numpy()[rows])[:, 0]
+    elif "strength_shares" in getattr(fit, "estimates", ()):  # each at the strength nearest to it
+        counts, depth = (part[rows, :, None] for part in pooled(fit))
+        each = stretched(profile, np.array(STRENGTHS))[:, 0]
+        means = depth * fit.omega.to_numpy()[rows, None, None] * each
+        profile = each[:, np.nansum(np.log((counts + 0.5) / (means + 0.5)) ** 2, 1).argmin(1)]
     return (profile * fit.omega.to_numpy()[rows]).T
 
 

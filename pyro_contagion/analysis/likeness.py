@@ -1,4 +1,4 @@
-"""Signs of too many themes: some hold almost no genes, and some are copies of one shape."""
+"""Themes not to take at face value: tiny ones, copies of one shape, and catch-alls."""
 
 from __future__ import annotations
 
@@ -17,6 +17,9 @@ from .stability import duplicate_notes, nearest_themes
 TINY = 10
 #: Two profiles have one shape when the gap between them is under this share of their swing.
 SAME_SHAPE = 1 / 3
+
+#: A catch-all's genes lie about it with at least this standard deviation in their logarithm.
+WIDE = 0.5
 
 _MOST_NAMED = 8
 
@@ -50,8 +53,17 @@ def look_alikes(fit: Fit) -> list[tuple[str, str]]:
     ]
 
 
+def catch_alls(fit: Fit) -> list[str]:
+    """The themes whose spread is wide, and wider than their own swing over the epochs."""
+    if getattr(fit, "dispersion", None) is None:
+        return []
+    spread = np.sqrt(np.log1p(fit.dispersion / fit.profiles).median())
+    wide = (spread > WIDE) & (spread > np.log(fit.profiles).std(ddof=0))
+    return list(fit.profiles.columns[wide])
+
+
 def likeness_notes(fit: Fit, chosen: bool = False) -> list[str]:
-    """Sentences on tiny and look-alike themes, with advice; none if there are no such themes.
+    """Sentences on tiny, look-alike and catch-all themes, with advice; none if there are no such themes.
 
     Args:
         chosen: whether held-out genes chose the number of themes.
@@ -72,6 +84,12 @@ def likeness_notes(fit: Fit, chosen: bool = False) -> list[str]:
         notes.append(
             f"There may be fewer than {n_themes} shapes. Try fewer themes, or choose from a range "
             f"with --themes {min(2, n_themes - 1)}-{n_themes} (`select_themes`)."
+        )
+    if wide := catch_alls(fit):
+        notes.append(
+            f"Catch-all themes, whose genes stray further than the profile moves: {_some(wide)}. "
+            "A high membership there says that a gene is erratic or fits no other theme, and not "
+            "that it has this shape."
         )
     return notes
 

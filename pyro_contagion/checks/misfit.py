@@ -104,8 +104,10 @@ def advice(fit: Fit, failed: pd.DataFrame) -> str:
             "Replicates agree better than the model expects, so its dispersion is covering for "
             f"shapes that the themes miss or for a few noisy genes. Add themes{or_by_gene}"
         )
-    elif (high | low) & {"theme_spread", "extremes"}:
+    elif high & {"theme_spread", "extremes"}:
         steps.append("The themes miss how some genes vary. Try more themes (--themes).")
+    elif low & {"theme_spread", "extremes"}:
+        steps.append("Some theme's spread is wider than most of its genes need; see its genes.")
     if "zeros" in high:
         steps.append(
             "There are more zeros than the model makes. Filter out genes with low counts "

@@ -21,6 +21,7 @@ from ..data.counts import Counts
 from ..data.covariates import check_covariates
 from ..errors import FitWarning, InputError
 from ..inference.result import Fit
+from ..inference.starts import shared_starts
 from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
 from ..output.folder import CONTRAST, Folder
@@ -70,6 +71,7 @@ class Pipeline:
         self.found: dict[str, Any] = {}
         self.failed: list[str] = []
 
+    @shared_starts()  # SVI and its CAVI reference begin at the same point
     def run(self) -> Fit:
         folder = self.folder
         self._check()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.likeness import likeness_notes, look_alikes, tiny_themes
+from pyro_contagion.analysis.likeness import catch_alls, likeness_notes, look_alikes, tiny_themes
 
 RISE, PEAK = np.linspace(-1, 1, 6), np.array([-0.5, 0.2, 1, 0.3, -0.4, -0.6])
 
@@ -63,3 +63,10 @@ def test_only_the_fit_with_too_many_themes_is_flagged_in_its_report(tmp_path):
     page = pc.report(pc.fit(pc.DiNB(6), data, "cavi", n_starts=2), tmp_path / "report.html")
     assert "There may be fewer than 6 shapes" in page.read_text("utf-8")
     assert "Nearly the same as" in page.read_text("utf-8")
+
+
+def test_a_theme_that_is_mostly_spread_is_a_catch_all():
+    fit = themed([0.3 * RISE, 3 * PEAK, 0.05 * PEAK], [50, 50, 50])
+    fit.dispersion = fit.profiles * [1.0, 1.0, 0.01]  # wide and flat, wide but steep, and narrow
+    assert catch_alls(fit) == ["theme_1"]
+    assert "Catch-all themes" in likeness_notes(fit)[-1]

@@ -97,7 +97,7 @@ def gene_table(
     genes, themes, placed = fit.labels.index, fit.profiles.columns, place_genes(fit)
     typical, palette = typicality(fit), colors(fit)
     moves = placed["changes"].astype("Int8")
-    rates = pd.DataFrame(np.divide(*pooled(fit.data))).mean(axis=1).fillna(-1)
+    rates = pd.DataFrame(np.divide(*pooled(fit))).mean(axis=1).fillna(-1)
     steps: dict[int, list[list[int]]] = {}
     if changes is not None:
         rows = pd.Series(range(len(genes)), genes)[~genes.duplicated()][changes.index]
