@@ -63,7 +63,7 @@ def catch_alls(fit: Fit) -> list[str]:
 
 
 def likeness_notes(fit: Fit, chosen: bool = False) -> list[str]:
-    """Sentences on tiny, look-alike and catch-all themes, with advice; none if there are no such themes.
+    """Sentences on any tiny, look-alike and catch-all themes, with advice.
 
     Args:
         chosen: whether held-out genes chose the number of themes.

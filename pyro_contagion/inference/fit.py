@@ -22,7 +22,6 @@ from .algorithms.density import require_density
 from .algorithms.full_posterior import by_draws
 from .algorithms.solution import Solution, by_ascent, by_svi
 from .backend import choose_backend, open_for_fitting
-from .compiled.any_prior import with_any_prior
 from .diagnose import diagnose
 from .interface import Backend
 from .options import Options
@@ -99,7 +98,7 @@ def fit(
     options.check(model)
     name = choose_backend(model, backend, device)
     with isolated(seed % 2**63, device):
-        engine = with_any_prior(open_for_fitting(name, model, data, reorder=not callable(guide)))
+        engine = open_for_fitting(name, model, data, reorder=not callable(guide))
         with engine.sites.active():
             solution = _solve(engine, options, seed, start)
             if not callable(guide):

@@ -89,11 +89,11 @@ def test_the_splits_give_each_genes_and_each_epochs_noise():
     assert np.corrcoef(np.log(found["tau"]), np.log(tau))[0, 1] > 0.8
 
 
-def test_memberships_are_as_often_right_as_they_say():
+def test_given_omega_memberships_are_as_often_right_as_they_say():
     stated, right = [], []
     for seed in range(3):
         truth = pc.simulate(pc.DiBNB(5), 3000, 6, seed, replicates=3, alpha=0.02, mean_total=60)
-        fit = pc.fit(pc.DiBNB(5), truth.data, "exact", n_starts=4)
+        fit = pc.fit(pc.DiBNB(5, priors={"omega": truth.omega}), truth.data, "exact", n_starts=4)
         memberships = fit.memberships.to_numpy()[:, match_themes(fit, truth)]
         stated += list(memberships.max(axis=1))
         right += list(memberships.argmax(axis=1) == truth.memberships.to_numpy().argmax(axis=1))

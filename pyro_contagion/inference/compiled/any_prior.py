@@ -23,7 +23,6 @@ from ...models.tracing import alpha_in, as_array, log_prob_of
 from ..interface import Backend
 from ..kernels.mean_field import polygamma_sums
 from ..parameters import centred
-from .backend import Compiled
 from .m_step import sticky_counts
 from .natural_gradient import DAMPING, NaturalGradient
 
@@ -33,33 +32,20 @@ _REFRESH_EVERY = 12
 _MAX_VALUES = 1500
 
 
-def with_any_prior(backend: Backend) -> Backend:
-    """The back end, with natural gradients for priors that aren't conjugate if it is compiled."""
-    if not isinstance(backend, Compiled):
-        return backend
-    extended = _AnyPrior(backend.model, backend.sites)
-    extended.order = backend.order
-    return extended
-
-
-class _AnyPrior(Compiled):
-    def optimizer(self, loss: Any) -> Any:
-        if (conjugate := super().optimizer(loss)) is not None:
-            return conjugate
-        survey = self.survey
-        sites = [*survey.latent, *survey.parameters]
-        by_gene = self.gene_axes.keys() & {*sites, "alpha"} - self.sites.shrinkage.keys()
-        small = (
-            sum(survey.defaults[n].size for n in sites if n not in self.gene_axes) <= _MAX_VALUES
-        )
-        # Amplitudes share curvature with μ, and their step knows μ only as a point estimate.
-        if (
-            by_gene
-            or not small
-            or {AMPLITUDE, "reference"} & {*self.sites.shrinkage, *self.sites.priors}
-        ):
-            return None
-        return GaussNewton(self.model, self.sites, {}, loss)
+def gauss_newton(backend: Backend, loss: Any) -> GaussNewton | None:
+    """The optimiser for priors that aren't conjugate, if all their sites are few and shared."""
+    survey, sites, gene_axes = backend.survey, backend.sites, backend.gene_axes
+    names = [*survey.latent, *survey.parameters]
+    by_gene = gene_axes.keys() & {*names, "alpha"} - sites.shrinkage.keys()
+    size = sum(survey.defaults[name].size for name in names if name not in gene_axes)
+    # Amplitudes share curvature with μ, and their step knows μ only as a point estimate.
+    if (
+        by_gene
+        or size > _MAX_VALUES
+        or {AMPLITUDE, "reference"} & {*sites.shrinkage, *sites.priors}
+    ):
+        return None
+    return GaussNewton(backend.model, sites, {}, loss)
 
 
 class GaussNewton(NaturalGradient):

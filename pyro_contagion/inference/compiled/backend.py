@@ -23,6 +23,7 @@ from ...models.variants import knows_rows, spec_of
 from ..conjugate import Conjugate, conjugate_priors
 from ..interface import Backend, Likelihood
 from ..ordering import content_order
+from .any_prior import gauss_newton
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from .natural_gradient import NaturalGradient
 from .replicates import BetaNegativeBinomialLikelihood, StrengthGradient
@@ -112,4 +113,4 @@ class Compiled(Backend):
         if self.sites.priors.keys() - self.sites.fixed.keys() <= self.conjugate.keys():
             kind = StrengthGradient if "strength" in self.sites.kinds else NaturalGradient
             return kind(self.model, self.sites, self.conjugate, loss)
-        return None
+        return gauss_newton(self, loss)

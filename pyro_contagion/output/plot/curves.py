@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from ...analysis.adjustment import adjusted_depth
 from ...analysis.exemplars import CONFIDENT, expected_rates, pooled
 from ...checks.alignment import label_positions
 from ...data.counts import Counts
@@ -172,7 +173,7 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
     n, palette, clock = _row(themed(fit), gene), colors(fit), Clock(fit.data)
     ax, label = one_axes(ax, (6, 3.6)), label_positions(fit)[n]
     epoch = fit.data.timeline.index.get_indexer(fit.data.epochs.to_numpy())
-    rates = fit.data.table.iloc[n].to_numpy(float) / fit.data.size_factors.to_numpy()
+    rates = fit.data.table.iloc[n].to_numpy(float) / adjusted_depth(fit).iloc[n].to_numpy()
     seen = np.isin(np.arange(len(clock.x)), epoch[~np.isnan(rates)]) & (label >= 0)
     if isinstance(fit, Fit):
         fitted = Fitted(fit)
@@ -182,7 +183,7 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
     best, expected = phi.argmax(axis=1), expected_rates(fit, label, [n])[0]
     paint = np.where(seen, palette.to_numpy()[best], GREY)
 
-    means = np.divide(*pooled(fit.data.take(n)))[0]
+    means = np.divide(*pooled(fit))[n]
     top = max(np.nanmax(np.r_[rates, expected]), 1.0)
     for row, (name, (line, look)) in enumerate(zip(clock.lines, clock, strict=True)):
         dashes = look["linestyle"]
