@@ -211,7 +211,8 @@ def test_the_prior_predictive_follows_the_priors(truth):
         > 0.01
     )
     assert (
-        stats.kstest(np.log(found.prior["alpha"]).to_numpy().ravel(), "norm", (0, 3)).pvalue > 0.01
+        stats.kstest(np.log(found.prior["alpha"]).to_numpy().ravel(), stats.norm(0, 3).cdf).pvalue
+        > 0.01
     )
     y = found.prior_predictive["y"].to_numpy()
     assert y.shape == (1, 300, 5, 8)
