@@ -33,13 +33,18 @@ def pooled(source: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.where(depth > 0, panel.y.sum(axis=1).T, np.nan), np.where(depth > 0, depth, np.nan)
 
 
-def expected_rates(fit: Any, theme: int, rows: Any) -> np.ndarray:
-    """What a theme predicts of these genes, over size factors, as genes x epochs."""
+def expected_rates(
+    fit: Any, theme: int, rows: Any, pools: tuple[np.ndarray, np.ndarray] | None = None
+) -> np.ndarray:
+    """What a theme predicts of these genes, over size factors, as genes x epochs.
+
+    `pools` is `pooled(fit)`, if the caller has it.
+    """
     profile = fit.profiles.to_numpy()[:, [theme]]
     if (amplitude := getattr(fit, "gene_amplitude", None)) is not None:
         profile = stretched(profile, amplitude.to_numpy()[rows])[:, 0]
     elif "strength_shares" in getattr(fit, "estimates", ()):  # each at the strength nearest to it
-        counts, depth = (part[rows, :, None] for part in pooled(fit))
+        counts, depth = (part[rows, :, None] for part in pools or pooled(fit))
         each = stretched(profile, np.array(STRENGTHS))[:, 0]
         means = depth * fit.omega.to_numpy()[rows, None, None] * each
         profile = each[:, np.nansum(np.log((counts + 0.5) / (means + 0.5)) ** 2, 1).argmin(1)]
@@ -54,12 +59,14 @@ def typicality(fit: Any) -> pd.DataFrame:
     error, so a gene with few counts can't come close by luck. Membership alone would not do:
     in a mean-field fit it is 1 for most genes.
     """
-    labels, (counts, depth) = label_positions(fit), pooled(fit)
+    labels, pools = label_positions(fit), pooled(fit)
     rows, profiles = np.flatnonzero(labels >= 0), fit.profiles.to_numpy()
-    counts, depth = counts[rows], depth[rows]
+    counts, depth = (part[rows] for part in pools)
     logs, noise = np.log(counts + 0.5), 1 / (counts + 1)
     squares = [
-        np.nanmean((logs - np.log(depth * expected_rates(fit, k, rows) + 0.5)) ** 2 + noise, axis=1)
+        np.nanmean(
+            (logs - np.log(depth * expected_rates(fit, k, rows, pools) + 0.5)) ** 2 + noise, axis=1
+        )
         for k in range(profiles.shape[1])
     ]
     distances, own = np.sqrt(squares).T, (np.arange(len(rows)), labels[rows])

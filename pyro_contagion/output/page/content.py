@@ -45,7 +45,7 @@ def theme_cards(
     cards = []
     for k, (name, color) in enumerate(colors(fit).items()):
         profile, own = levels.profiles[:, k], levels.labels == k
-        expected = depth[own] * expected_rates(fit, k, np.flatnonzero(own))
+        expected = depth[own] * expected_rates(fit, k, np.flatnonzero(own), (counts, depth))
         misses = np.abs(np.log(np.maximum(counts[own], 0.5) / np.maximum(expected, 0.5)))
         moves = placed["changes"][own]
         cards.append(

@@ -180,10 +180,11 @@ def gene(fit: Any, gene: Any, *, ax: Axes | None = None) -> Axes:
         phi = fitted.phi(fitted.chunk(np.array([n])))[0].sum(axis=1)
     else:  # a baseline has no theme for each epoch
         phi = np.tile(fit.memberships.to_numpy()[n], (len(clock.x), 1))
-    best, expected = phi.argmax(axis=1), expected_rates(fit, label, [n])[0]
+    pools = pooled(fit)
+    best, expected = phi.argmax(axis=1), expected_rates(fit, label, [n], pools)[0]
     paint = np.where(seen, palette.to_numpy()[best], GREY)
 
-    means = np.divide(*pooled(fit))[n]
+    means = np.divide(*pools)[n]
     top = max(np.nanmax(np.r_[rates, expected]), 1.0)
     for row, (name, (line, look)) in enumerate(zip(clock.lines, clock, strict=True)):
         dashes = look["linestyle"]
