@@ -132,9 +132,7 @@ class Backend(ABC):
     def complete(self, values: Values) -> Values:
         """`values` with the sites that follow from them."""
         given = {name: torch.tensor(value) for name, value in values.items()}
-        given["theta"] = torch.full((1, 1), 1 / self.sites.n_themes).expand(
-            self.sites.shape("theta")
-        )
+        given["theta"] = self.sites.even_theta()
         with (
             self.running(),
             torch.no_grad(),

@@ -207,6 +207,11 @@ class Sites:
             return torch.tensor(self.observed[name]).clamp(min=1e-12)  # no counts give ω = 0
         return None
 
+    def even_theta(self, n_genes: int = 0) -> Tensor:
+        """A θ to stand in for a draw that isn't needed, for all genes or for so many."""
+        even = torch.full((1, 1), 1 / self.n_themes, dtype=torch.float64)
+        return even.expand(self.shape("theta", n_genes))
+
     def parameter_of(self, name: str) -> str:
         """The Pyro parameter that holds a free site. For a gene's mode, it holds the logarithm."""
         if name in self.shrinkage:

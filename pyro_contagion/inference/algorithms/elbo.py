@@ -59,8 +59,7 @@ class NaturalELBO:
         self, model: Callable, guide: Callable, data: Counts, subsample: Tensor | None = None
     ) -> Tensor:
         sites = self.backend.sites
-        theta = torch.full((1, 1), 1 / sites.n_themes).expand(sites.shape("theta"))
-        with Substitute({"theta": theta}, subsample):  # it stands in for a draw that isn't needed
+        with Substitute({"theta": sites.even_theta()}, subsample):
             guide_trace = poutine.trace(guide).get_trace(data, subsample)
             drawn = centres = self.backend.trace(guide_trace, subsample)
             if self.backend.survey.latent:

@@ -60,7 +60,7 @@ class MonteCarloEM(ExactEM):
     def _last_e_step(self) -> EStep:
         if can_sum(self.sites.design.n_epochs, self.likelihood.carry):
             return summed
-        self.sampler.effort, self.sampler.final = FINAL_EFFORT, True
+        self.sampler.effort = FINAL_EFFORT
         self.sampler.n_passes += 1
         return self.sampler
 

@@ -80,10 +80,10 @@ class Batch:
     """One run of the model on a grid's nodes, under whatever handler sets the shared sites."""
 
     def __init__(self, backend: Backend, grid: Grid) -> None:
-        self.grid, rows, n_themes = grid, grid.spread(grid.genes), backend.sites.n_themes
+        self.grid, rows = grid, grid.spread(grid.genes)
         given = {"omega": torch.from_numpy(grid.omega)}
-        if (theta := backend.known_theta) is None:  # it stands in for a draw that isn't needed
-            given["theta"] = torch.full((1, 1), 1 / n_themes).expand(len(rows), -1)
+        if (theta := backend.known_theta) is None:
+            given["theta"] = backend.sites.even_theta(len(rows))
         with Substitute(given):
             self.trace = backend.trace(poutine.Trace(), torch.from_numpy(rows))
         self.likelihood: Likelihood = backend.read(self.trace, rows)

@@ -56,14 +56,17 @@ class Sampler:
 
     Attributes:
         effort: the sweeps of a pass. It also sets the number of particles.
-        final: whether to estimate the errors, which takes several runs of the particles.
         n_passes: moves the sweeps' random streams along.
     """
 
     def __init__(self, n_genes: int, n_epochs: int, seed: int, effort: int = FINAL_EFFORT) -> None:
         self.seats = np.full((n_genes, n_epochs), -1, np.int16)
         self.seed, self.effort, self.n_passes = seed, effort, 0
-        self.final = effort == FINAL_EFFORT
+
+    @property
+    def final(self) -> bool:
+        """Whether to estimate the errors, which takes several runs of the particles."""
+        return self.effort == FINAL_EFFORT
 
     def __call__(self, chunk: Chunk) -> Posterior:
         return self._gibbs(chunk) if chunk.carry is None else self._particles(chunk)

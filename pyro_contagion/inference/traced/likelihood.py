@@ -93,9 +93,7 @@ class TracedLikelihood(Likelihood):
             raise InputError(self.backend.obstacle)
         sites = self.backend.sites
         given = {name: torch.tensor(value) for name, value in self.whole.items()} | dict(tensors)
-        given["theta"] = torch.full((1, 1), 1 / sites.n_themes, dtype=torch.float64).expand(
-            sites.shape("theta")
-        )
+        given["theta"] = sites.even_theta()
         wanted = any(tensor.requires_grad for tensor in tensors.values())
         model = poutine.trace(Substitute(given, self._subsample)(handler(run_model)))
         with self.backend.running(), torch.set_grad_enabled(wanted):
