@@ -48,7 +48,8 @@ def grow(
         with backend.running(seed):
             start = _first(backend, training) if point is None else _split(backend, point, seed)
             usage = first_usage(backend.at(start).take(training), start["alpha"])
-            ascent = exact_em(backend, start | {"usage": usage}, seed, genes=training)
+            start |= {"usage": usage}
+            ascent = exact_em(backend, start, seed, given_omega=True, genes=training)
             converged = _climb(ascent, options["max_iter"], options["tol"] * len(training))
             point = ascent.point
             yield _judge(backend, point.values, seed) | {"converged": converged}

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..data.counts import Counts
-from ..inference.kernels.runtime import kernel, map_chunks
+from ..inference.kernels.runtime import chunks, kernel, map_threads
 from .lda import epoch_depths, epoch_positions, log_arrangements
 from .result import Baseline
 
@@ -39,7 +39,7 @@ def log_evidence(
         rng = np.random.default_rng([seed, genes.start])
         return [_anneal(row, beta, alpha, n_particles, rng) for row in y[genes]]
 
-    return constant + np.concatenate(map_chunks(work, len(y)))
+    return constant + np.concatenate(map_threads(work, chunks(len(y))))
 
 
 @kernel

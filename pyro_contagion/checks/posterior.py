@@ -14,6 +14,7 @@ from pyro import poutine
 from ..inference.algorithms.given_theta import Chunk, choose, draw_states
 from ..inference.algorithms.marginal import Marginal, estimates_omega
 from ..inference.algorithms.sampling import draw_exact
+from ..inference.algorithms.scales import draw_scaled
 from ..inference.draws import draw_log_dirichlet, draw_sites
 from ..inference.interface import Likelihood
 from ..inference.result import Fit
@@ -41,7 +42,12 @@ def draw_posterior(genes: Genes, n_draws: int, rng: np.random.Generator) -> Valu
         return draws | _given_shared(genes, shared, rng)
     chunk = genes.fitted.chunk(rows)
     if fit.concentration is not None and fit.method == "exact":
-        states, fresh = draw_exact(chunk, n_draws, rng)
+        if genes.fitted.integrates_omega:
+            prior = genes.prior("A draw")
+            draws["omega"], states = draw_scaled(genes.likelihood, prior, n_draws, rng)
+            fresh = np.ones(states.shape, bool)
+        else:
+            states, fresh = draw_exact(chunk, n_draws, rng)
         theta = np.empty((n_draws, len(rows), fit.model.n_themes))
         for i, (state, drawn) in enumerate(zip(states, fresh, strict=True)):
             theta[i] = _memberships(chunk.alpha, state, drawn, rng)

@@ -46,17 +46,20 @@ def from_blocks(alpha: np.ndarray, sums: Mapping[str, Any]) -> np.ndarray:
     """Exact EM's step, from the expected number of "blocks" of epochs with each theme.
 
     "draws" is Σ_n E[digamma(Σ α + the gene's draws from θ) - digamma(Σ α)]. EM alone crawls in
-    Σ α where that is small. So with the prior's and the posterior's "variances" of the number of
-    blocks, whose difference is the curvature in log Σ α, the sum takes Newton's step.
+    Σ α where that is small. So given the "information" on log Σ α, the sum takes Fisher's step.
     """
     blocks = sums["blocks"]
     new = _pool(alpha, blocks) * len(alpha) / len(blocks) / sums["draws"]
-    if "variances" in sums:
-        total = np.broadcast_to(alpha, len(blocks)).sum()
-        slope, (prior, posterior) = blocks.sum() - total * sums["draws"], sums["variances"]
-        step = slope / (max(prior - posterior, 0.0) + 2 * abs(slope) + 1e-3)
+    if "information" in sums:
+        slope = blocks.sum() - np.broadcast_to(alpha, len(blocks)).sum() * sums["draws"]
+        step = slope / (sums["information"] + 1.5 * abs(slope) + 1e-3)
         new *= np.exp(step) * alpha.sum() / new.sum()
-    return np.clip(new, *LIMITS)
+    return limited(new)
+
+
+def limited(alpha: np.ndarray) -> np.ndarray:
+    """α within its limits, with the themes' weights kept where Σ α is too small."""
+    return np.clip(alpha * max(_LEAST_MEAN / alpha.mean(), 1.0), *LIMITS)
 
 
 def from_shares(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..data.counts import Counts
 from ..errors import InputError, check_choice, check_integer, listing
 from .algorithms.e_steps import known_theta, summed
 from .algorithms.sampling import MAX_SUMMED_EPOCHS, can_sum, evidence_runs, pooled_runs
+from .algorithms.scales import Lattice, sweep_scales
 from .algorithms.sweep import each_chunk, sweep
 from .fitted import Fitted
 from .interface import Likelihood
@@ -74,13 +75,19 @@ def is_sampled(likelihood: Likelihood, wanted: bool = False) -> bool:
 
 
 def evidence(
-    likelihood: Likelihood, prior: np.ndarray, over: Iterable[Node], n_particles: int, seed: int
+    likelihood: Likelihood,
+    prior: np.ndarray,
+    over: Iterable[Node],
+    n_particles: int,
+    seed: int,
+    scales: list[Lattice] | None = None,
 ) -> np.ndarray:
     """Estimates of log p(y_n) as runs x genes; with no particles, the one exact value.
 
     Args:
         prior: α, or θ where that is given.
         over: the quadrature of the genes' own sites.
+        scales: the quadrature of ω, if that isn't given.
     """
     total = np.array(-np.inf)
     e_step = summed if likelihood.backend.known_theta is None else known_theta
@@ -89,6 +96,8 @@ def evidence(
         if n_particles:
             work = partial(evidence_runs, n_runs=_RUNS, n_particles=n_particles, seed=(seed, i))
             runs = np.concatenate(each_chunk(work, at, prior), axis=1)
+        elif scales:
+            runs = sweep_scales(at, prior, scales).bounds[None]
         else:
             runs = sweep(at, prior, None, e_step).bounds[None]
         total = np.logaddexp(total, runs + node.log_weights)

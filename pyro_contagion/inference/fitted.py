@@ -19,8 +19,10 @@ from ..models.kinds import LOCAL, Values
 from ..models.labels import GENE_ATTRIBUTES
 from ..models.sites import GENE_ALPHA
 from . import own_guide
+from .algorithms.exact import integrates_omega
 from .algorithms.given_theta import Chunk, given_weights
 from .algorithms.sampling import exact_posterior
+from .algorithms.scales import assignments
 from .algorithms.sweep import chunk_of, each_chunk, first_usage
 from .backend import choose_backend, open_backend
 from .interface import Backend, Likelihood
@@ -39,6 +41,7 @@ class Fitted:
         own: whether the genes are the fitted ones.
         backend: the fit's back end, on `data`.
         values: the sites' values. New genes' own sites are at their starting values.
+        integrates_omega: whether the fit is by exact inference with ω integrated out.
     """
 
     def __init__(self, fit: Fit, data: Any = None, purpose: str = "This") -> None:
@@ -56,6 +59,7 @@ class Fitted:
         if not self.own:
             self._move(name, known, purpose)
         self.sites = self.backend.sites
+        self.integrates_omega = fit.method == "exact" and integrates_omega(self.backend)
 
     def _move(self, name: str, known: Values, purpose: str) -> None:
         """Keep what all genes share, and begin each new gene's own sites afresh."""
@@ -103,7 +107,8 @@ class Fitted:
         if self.alpha is None or nu is None:
             return chunk_of(likelihood, self.fit.memberships.to_numpy()[rows])
         alpha = self.alpha[rows] if self.alpha.ndim == 2 else self.alpha
-        return chunk_of(likelihood, alpha, np.maximum(nu.to_numpy()[rows] - alpha, 0.0))
+        usage = np.maximum(nu.to_numpy()[rows] - alpha, 0.0)
+        return chunk_of(likelihood, alpha, usage)._replace(genes=rows)
 
     def each_chunk(self, work: Callable[[Chunk], Any]) -> list[Any]:
         """`work` on each `chunk` of the fit's own genes."""
@@ -115,6 +120,9 @@ class Fitted:
 
     def phi(self, chunk: Chunk) -> np.ndarray:
         """The probability of each level and theme, as genes x epochs x levels x themes."""
+        if self.integrates_omega:
+            likelihood = self.likelihood.take(self.likelihood.rows[chunk.genes])
+            return assignments(likelihood, chunk.alpha if len(chunk.alpha) > 1 else chunk.alpha[0])
         if self.fit.concentration is None:
             found = given_weights(chunk, np.log(np.maximum(chunk.alpha, 1e-300)))
         elif self.fit.is_exact:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..models.design import Cells
 from ..models.kinds import Values
 from ..models.model import MixedMembership, run_latents
+from ..models.parts.emissions import widened
 from ..models.scope import isolated
 from ..models.sites import Sites
 from ..models.tracing import EachTheme, Substitute, values_in
@@ -115,6 +116,10 @@ class Backend(ABC):
                     "rates mu of DiP. Use method='svi', which takes any prior."
                 )
 
+    def map(self, work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+        """`work` on each task. It may run the model, so only kernels can take it on threads."""
+        return list(map(work, tasks))
+
     def optimizer(self, loss: Any) -> Any:
         """A natural-gradient optimiser for SVI, where every curvature is known."""
         return None
@@ -142,6 +147,14 @@ class Backend(ABC):
         ):
             run_latents(self.model, self.data)
         return {name: value for name, value in values_in(run.trace).items() if name != "theta"}
+
+
+class Nodes(NamedTuple):
+    """Some of a likelihood's `rows`, with repeats, each at one level and one ω. Levels ascend."""
+
+    rows: np.ndarray
+    levels: np.ndarray
+    omega: np.ndarray
 
 
 class Likelihood(ABC):
@@ -188,6 +201,20 @@ class Likelihood(ABC):
     @abstractmethod
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         """What `maximize` and `surrogate` need of a chunk's φ. Sums add up, and lists join."""
+
+    def table_at(self, nodes: Nodes) -> np.ndarray:
+        """log p(y_nt | level, ω, theme), as epochs x themes x nodes. Only DiBNB needs it."""
+        raise NotImplementedError
+
+    def spread_slopes(self, nodes: Nodes, phi: np.ndarray) -> np.ndarray:
+        """The slope and minus the curvature of Σ φ `table_at`, in the log of a factor on each
+        theme's δ, as 2 x themes."""
+        step = 0.01
+        down, here, up = (
+            (phi * self.given(widened(self.values, np.exp(shift))).table_at(nodes)).sum((0, 2))
+            for shift in (-step, 0.0, step)
+        )
+        return np.stack([(up - down) / (2 * step), (2 * here - up - down) / step**2])
 
     def moments(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         """`statistics` from which `maximize` estimates δ by moments."""

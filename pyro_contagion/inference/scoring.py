@@ -9,6 +9,7 @@ from ..data.counts import Counts, revised
 from ..errors import InputError, check_integer, listing
 from ..models.parts.covariates import factors_of
 from .algorithms.sampling import pooled_runs
+from .algorithms.scales import FINE, place
 from .backend import open_backend
 from .evidence import evidence, is_sampled
 from .fitted import Fitted, estimates_of, on_timeline
@@ -23,8 +24,9 @@ def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
 
     This is how to choose between models: leave some libraries out, fit each model to the rest,
     and prefer the higher sum. θ, z and a gene's own sites, such as its strength and its replicate
-    precision, are integrated over their posterior. The themes, ω_n and covariates' effects stay at
-    their estimates. A covariate's level that the fit lacks has the prior's mean effect, 0.
+    precision, are integrated over their posterior. So is ω_n, where exact inference integrated it
+    out. The themes and covariates' effects stay at their estimates. A covariate's level that the
+    fit lacks has the prior's mean effect, 0.
 
     Args:
         new_data: other libraries of any of the fit's genes and epochs, matched by label. Size
@@ -69,7 +71,8 @@ def score_libraries(fit: Fit, new_data: Counts, *, seed: int = 0) -> pd.Series:
         likelihood = backend.at(fitted.values | changes).take(rows)
         n_particles = _PARTICLES * is_sampled(likelihood)
         over = nodes(likelihood, prior, rough=n_particles > 0)
-        found.append(pooled_runs(evidence(likelihood, prior, over, n_particles, seed)))
+        scales = place(likelihood, prior, FINE) if fitted.integrates_omega else None
+        found.append(pooled_runs(evidence(likelihood, prior, over, n_particles, seed, scales)))
     (both, first), (before, second) = found
     lost = (fit.omega.to_numpy()[rows] == 0) & (new.table.to_numpy() > 0).any(axis=1)
     scores = pd.Series(np.where(lost, np.nan, both - before), new.table.index, name="log_score")

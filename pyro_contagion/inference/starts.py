@@ -31,7 +31,6 @@ from .algorithms.loop import run
 from .algorithms.sweep import first_usage
 from .compiled.backend import Compiled
 from .interface import Backend
-from .kernels.runtime import map_threads
 from .ordering import content_order, peak_order, permute, themes_are_exchangeable
 
 _SAMPLE = 2048
@@ -106,7 +105,7 @@ def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Value
     # Only the worse half is dropped at a time, since an early lead often doesn't last.
     rounds = range((n_starts - 1).bit_length() + 1)
     for _ in tqdm(rounds, "Starts", disable=not progress, leave=False, unit=" rounds"):
-        heights = map_threads(advance, candidates) if compiled else list(map(advance, candidates))
+        heights = backend.map(advance, candidates)
         ranks = np.argsort(-np.array(heights), kind="stable")
         candidates = [candidates[rank] for rank in ranks[: (len(ranks) + 1) // 2]]
     return _for_all_genes(backend, candidates[0].point.values)

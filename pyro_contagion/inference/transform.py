@@ -11,6 +11,7 @@ from .algorithms.cavi import Ascent
 from .algorithms.loop import run
 from .algorithms.marginal import Marginal
 from .algorithms.sampling import exact_posterior
+from .algorithms.scales import FINE, place, sweep_scales
 from .algorithms.solution import by_svi
 from .algorithms.sweep import first_usage, sweep
 from .fitted import Fitted
@@ -70,4 +71,6 @@ def _usage(fitted: Fitted, alpha: np.ndarray) -> np.ndarray:
     point = ascent.finish()
     if not fitted.fit.is_exact:
         return point.sweep.usage
+    if fitted.integrates_omega:
+        return sweep_scales(point.likelihood, alpha, place(point.likelihood, alpha, FINE)).usage
     return sweep(point.likelihood, alpha, point.sweep.usage, exact_posterior).usage

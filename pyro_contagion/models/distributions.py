@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.ops.indexing import Vindex
@@ -13,6 +14,11 @@ from torch.distributions import constraints
 
 _TINY = 1e-300
 _SCALAR = torch.Size()
+
+
+def _broadcast(*shapes: Any) -> torch.Size:
+    """torch's own function imports SymPy, which takes half a second."""
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def log_of(theta: Tensor) -> Tensor:
@@ -49,7 +55,7 @@ class MeanNegativeBinomial(dist.TorchDistribution):
 
     def __init__(self, loc: Tensor, size: Tensor, validate_args: bool | None = None) -> None:
         self.loc, self.size = loc, size  # not broadcast, so lgamma(κ) is taken once a theme
-        super().__init__(torch.broadcast_shapes(loc.shape, size.shape), validate_args=validate_args)
+        super().__init__(_broadcast(loc.shape, size.shape), validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> MeanNegativeBinomial:
         return MeanNegativeBinomial(self.loc.expand(batch_shape), self.size, validate_args=False)
@@ -89,7 +95,7 @@ class SharedOdds(dist.TorchDistribution):
         self.sizes, self.odds, self.kappa = sizes, odds.clamp(1e-15, 1e15), kappa
         self.a = kappa * (1 + self.odds)
         self.b = self.a / self.odds + 1
-        batch_shape = torch.broadcast_shapes(sizes.shape[:-1], self.a.shape)
+        batch_shape = _broadcast(sizes.shape[:-1], self.a.shape)
         super().__init__(batch_shape, sizes.shape[-1:], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> SharedOdds:
@@ -152,7 +158,7 @@ class ThemeChain(dist.TorchDistribution):
         self.log_theta, self.carry, self.n_themes = log_theta, carry, carry.shape[-1]
         self.log_f = carry.new_zeros(carry.shape[-3:-1]) if log_f is None else log_f
         shapes = log_theta.shape[:-1], carry.shape[:-3], self.log_f.shape[:-2]
-        super().__init__(torch.broadcast_shapes(*shapes), carry.shape[-3:-2], validate_args=False)
+        super().__init__(_broadcast(*shapes), carry.shape[-3:-2], validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:

@@ -261,7 +261,7 @@ class Sites:
         # Vectorised draws carry the two plate dimensions, and more to the left of those.
         vectorised = len(given) > max(len(own), 2) and not self.checking
         shape = self._check_shape(name, own if vectorised else given, n_genes)
-        shape = tuple(torch.broadcast_shapes(given, shape))
+        shape = np.broadcast_shapes(given, shape)
         event_dim = len(self.kinds[name].dims) - (genes is not None)
         if isinstance(prior, Distribution):
             return pyro.sample(name, broadcast(prior, shape, event_dim))

@@ -122,11 +122,12 @@ class EachTheme(Messenger):
     Args:
         themes: the themes. With none, the run is wanted for the sites above z, and handlers
             further out see neither z, nor a level, nor the counts.
+        levels: one level for each gene, in place of every level.
     """
 
-    def __init__(self, themes: Tensor | None = None) -> None:
+    def __init__(self, themes: Tensor | None = None, levels: Tensor | None = None) -> None:
         super().__init__()
-        self.themes = themes
+        self.themes, self.levels = themes, levels
 
     def _pyro_sample(self, msg: Any) -> None:
         name, hidden = msg["name"], self.themes is None
@@ -137,7 +138,8 @@ class EachTheme(Messenger):
             msg["value"] = torch.zeros(msg["fn"].shape()[-2:], dtype=torch.long)
         elif not site_is_subsample(msg) and is_level(msg):
             levels = msg["fn"].enumerate_support(expand=False).flatten()
-            msg["value"] = levels[:1] if hidden else levels[:, None, None, None]
+            chosen = levels[:, None] if self.levels is None else levels[self.levels][None]
+            msg["value"] = levels[:1] if hidden else chosen[:, None, None]
         elif name != "y":
             return
         msg["stop"] = msg["stop"] or hidden

@@ -95,9 +95,11 @@ class Ascent:
             return last if self.noisy or last.objective >= point.objective else point
         return point
 
+    def _at(self, values: Values) -> Likelihood:
+        return self.likelihood.given({name: v for name, v in values.items() if name != "alpha"})
+
     def _expect(self, values: Values, usage: np.ndarray, e_step: EStep) -> Point:
-        shared = {name: value for name, value in values.items() if name != "alpha"}
-        likelihood = self.likelihood.given(shared)
+        likelihood = self._at(values)
         collect = likelihood.moments if self.moments else likelihood.statistics
         e_step = e_step if self.theta is None else known_theta
         result = sweep(likelihood, values["alpha"], usage, e_step, collect)
@@ -133,7 +135,7 @@ class Ascent:
             if is_chance(support):
                 ours, theirs = (logit(np.clip(v, 1e-12, 1 - 1e-12)) for v in (value, other[name]))
                 value = expit(np.clip(ours + fraction * (theirs - ours), -27, 27))
-            blended[name] = np.clip(value, *alpha_steps.LIMITS) if name == "alpha" else value
+            blended[name] = alpha_steps.limited(value) if name == "alpha" else value
         return {name: np.asarray(value) for name, value in blended.items()}
 
     def _support(self, name: str) -> constraints.Constraint:

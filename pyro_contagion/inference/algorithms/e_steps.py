@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.mean_field import update_genes
-from ..kernels.mixture import assign_main_themes
+from ..kernels.mixture import NEGLIGIBLE, assign_main_themes, weigh
 from ..kernels.partitions import exact_genes
 from ..table_2 import expected_log_theta, log_beta
 from .given_theta import Chunk, Posterior, given_weights
@@ -68,7 +68,7 @@ def single_theme(chunk: Chunk) -> Posterior:
     """The mixture that gives each gene one main theme, with weights in proportion to α."""
     weights = chunk.alpha / chunk.alpha.sum(axis=1, keepdims=True)
     each = [assign_main_themes(table, chunk.seen, weights, _STRAY) for table in chunk.table]
-    return mix_levels(chunk, [Posterior(*found) for found in each])[0]
+    return mix_levels(chunk, [Posterior(*found) for found in each], NEGLIGIBLE)[0]
 
 
 def summed(chunk: Chunk) -> Posterior:
@@ -76,24 +76,26 @@ def summed(chunk: Chunk) -> Posterior:
     each = [exact_genes(table, chunk.seen, chunk.alpha) for table in chunk.table]
     found, weights = mix_levels(chunk, [Posterior(*parts[:3]) for parts in each])
     blocks = np.einsum("gn,gnk->nk", weights, np.stack([parts[3] for parts in each]))
-    return found._replace(sums=block_sums(chunk, blocks))
+    return found._replace(sums=block_sums(chunk.alpha, chunk.seen.shape[1], blocks))
 
 
-def block_sums(chunk: Chunk, blocks: np.ndarray) -> dict[str, Any]:
+def block_sums(alpha: np.ndarray, n_epochs: int, blocks: np.ndarray) -> dict[str, Any]:
     """What `alpha.from_blocks` takes, from each gene's expected blocks of each theme."""
-    total, (n_genes, n_epochs) = chunk.alpha[0].sum(), chunk.seen.shape
-    fraction = blocks.sum(axis=1) % 1
-    opens = total / (total + np.arange(n_epochs))  # the prior chance that an epoch opens a block
     return {
         "blocks": blocks.sum(axis=0),
-        "draws": n_genes * opens.sum() / total,
-        # A whole number's variance is at least this, given its mean.
-        "variances": np.array([n_genes * opens @ (1 - opens), fraction @ (1 - fraction)]),
+        "draws": len(blocks) * (1 / (alpha[0].sum() + np.arange(n_epochs))).sum(),
+        # A gene's slope in log Σ α is its expected number of blocks, less a constant.
+        "information": len(blocks) * blocks.sum(axis=1).var(),
     }
 
 
-def mix_levels(chunk: Chunk, each: list[Posterior]) -> tuple[Posterior, np.ndarray]:
-    """Join the posteriors given each level. Also returns the levels' own, as levels x genes."""
+def mix_levels(
+    chunk: Chunk, each: list[Posterior], least: float = 0.0
+) -> tuple[Posterior, np.ndarray]:
+    """Join the posteriors given each level. Also returns the levels' own, as levels x genes.
+
+    With several levels, a φ under `least` becomes 0.
+    """
     if len(each) == 1:
         return each[0]._replace(phi=each[0].phi[None]), np.ones((1, len(chunk.seen)))
     joint = np.stack([found.bounds for found in each]) + chunk.log_shares.T
@@ -101,6 +103,6 @@ def mix_levels(chunk: Chunk, each: list[Posterior]) -> tuple[Posterior, np.ndarr
     weights /= (total := weights.sum(axis=0))
     phi, usage = np.empty(chunk.table.shape), np.zeros(chunk.usage.shape)
     for found, weight, out in zip(each, weights, phi, strict=True):
-        np.multiply(found.phi, weight, out=out)
+        weigh(found.phi, weight, least, out)
         usage += found.usage * weight[:, None]
     return Posterior(phi, usage, top + np.log(total)), weights

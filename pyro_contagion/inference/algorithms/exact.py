@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...models.kinds import Values
+from ...models.parts.emissions import widened
+from ...models.parts.replicates import BetaNegativeBinomial
 from .. import alpha as alpha_steps
 from ..interface import Backend
-from .cavi import Ascent
+from .cavi import Ascent, Point
 from .e_steps import EStep, summed
 from .loop import WINDOW
+from .marginal import estimates_omega, hindrance
 from .sampling import FINAL_EFFORT, Sampler, can_sum
-from .sweep import Sweep
+from .scales import COARSE, FINE, Lattice, place, sweep_scales
+from .sweep import Sweep, sweep
 
 #: Past this many epochs, a pass by sampling is quicker than the sum.
 QUICK_EPOCHS = 8
@@ -26,6 +31,15 @@ _LEAST_START = 0.02  # Σ α
 
 
 class ExactEM(Ascent):
+    stuck = False
+
+    def step(self) -> float:
+        if not self.stuck:  # if no proposal climbed, the same ones won't next time
+            values = self.point.values
+            super().step()
+            self.stuck = self.point.values is values
+        return self.point.objective
+
     def _e_step(self) -> EStep:
         return summed
 
@@ -34,6 +48,67 @@ class ExactEM(Ascent):
 
     def _next_alpha(self, alpha: np.ndarray, last: Sweep) -> np.ndarray:
         return alpha_steps.from_blocks(alpha, last.statistics)
+
+
+class ScaleEM(ExactEM):
+    """Exact EM, and then EM with ω integrated out for what decides how sure a membership is.
+
+    That is α, the strengths' shares and a factor on each theme's spread. The profiles, and how a
+    spread is shared among epochs, stay as the totals gave them. Real genes miss alike at nearby
+    epochs, and with all of that free too, a series' most distinct epoch is written off as noise.
+    """
+
+    lattices: list[Lattice] | None = None
+    #: The log height of ω's flat prior, over all genes. It is set to keep the objective unbroken.
+    height = 0.0
+
+    def refine(self) -> bool:
+        if self.lattices:
+            return False
+        given, design = self.point, self.sites.design
+        # The total took one of a gene's degrees of freedom.
+        values = given.values | self._widened(design.n_epochs / max(design.n_epochs - 1, 1))
+        widest = values["alpha"]
+        if "alpha" not in self.held:  # which may now rise, so the nodes allow for more mixing
+            values["alpha"] = _lifted(widest, given.sweep.usage, _LEAST_START)
+            widest = _lifted(widest, given.sweep.usage, 10 * _LEAST_START)
+        self.lattices = place(self._at(values), widest, COARSE)
+        point = self._expect(values, given.sweep.usage, summed)
+        self.height = given.objective - point.objective
+        self.point, self.streak, self.stuck = replace(point, objective=given.objective), 0, False
+        return True
+
+    def _expect(self, values: Values, usage: np.ndarray, e_step: EStep) -> Point:
+        if not self.lattices:
+            return super()._expect(values, usage, e_step)
+        likelihood = self._at(values)
+        result = sweep_scales(likelihood, values["alpha"], self.lattices, collect=True)
+        objective = result.bounds.sum() + likelihood.log_prior() + self.height
+        return Point(values, likelihood, result, objective)
+
+    def _maximize(self) -> Values:
+        if not self.lattices:
+            return super()._maximize()
+        values, last = self.point.values, self.point.sweep
+        slope, bend = last.statistics["spreads"]
+        update = self._widened(np.exp(slope / (np.abs(bend) + np.abs(slope) + 1e-3)))
+        if "strength_shares" in values.keys() - self.held:
+            genes = last.statistics["levels"] + 1e-9
+            update["strength_shares"] = genes / genes.sum()
+        if "alpha" not in self.held:
+            update["alpha"] = self._next_alpha(values["alpha"], last)
+        return update
+
+    def _widened(self, factors: Any) -> Values:
+        update = widened(self.point.values, factors)
+        return {} if self.held & {"delta", *update} else update
+
+    def finish(self) -> Point:
+        """The usage by the fine rule. The bounds are at the totals' ω, like any method's."""
+        likelihood, alpha = self.point.likelihood, self.point.values["alpha"]
+        last = sweep_scales(likelihood, alpha, place(likelihood, alpha, FINE))
+        bounds = sweep(likelihood, alpha, None, summed).bounds
+        return replace(self.point, sweep=last._replace(bounds=bounds))
 
 
 class MonteCarloEM(ExactEM):
@@ -99,12 +174,35 @@ def _change(new: np.ndarray, old: np.ndarray) -> float:
     return float(np.abs(new - old).sum() / (np.abs(new) + 0.005).sum())
 
 
-def exact_em(backend: Backend, start: Values, seed: int, **options: Any) -> ExactEM:
-    alpha, n_themes = start["alpha"], backend.sites.n_themes
-    # Mean-field can leave α so small that the first steps up gain too little to go on with.
-    if "alpha" not in backend.sites.fixed and alpha.mean() * n_themes < _LEAST_START:
-        even = np.full_like(alpha, _LEAST_START / n_themes)
-        start = start | {"alpha": alpha_steps.from_shares(even, start["usage"])}
+def _lifted(alpha: np.ndarray, usage: np.ndarray, least: float) -> np.ndarray:
+    """α with a sum of at least this. From near 0, the first steps up gain too little to go on."""
+    n_themes = usage.shape[1]
+    if alpha.mean() * n_themes >= least:
+        return alpha
+    return alpha_steps.from_shares(np.full_like(alpha, least / n_themes), usage)
+
+
+def integrates_omega(backend: Backend) -> bool:
+    """Whether exact inference integrates ω out of this model.
+
+    The paper's models take it as given. On a longer series the total is a good enough guide.
+    """
+    return (
+        isinstance(backend.model.emission, BetaNegativeBinomial)
+        and backend.sites.design.n_epochs <= QUICK_EPOCHS
+        and estimates_omega(backend)
+        and backend.known_theta is None
+        and hindrance(backend) is None
+    )
+
+
+def exact_em(
+    backend: Backend, start: Values, seed: int, given_omega: bool = False, **options: Any
+) -> ExactEM:
+    if "alpha" not in backend.sites.fixed:
+        start = start | {"alpha": _lifted(start["alpha"], start["usage"], _LEAST_START)}
+    if not given_omega and integrates_omega(backend):
+        return ScaleEM(backend, start, **options)
     chain = "carry" in backend.sites.kinds
     if backend.known_theta is not None or (
         backend.sites.design.n_epochs <= QUICK_EPOCHS and not chain

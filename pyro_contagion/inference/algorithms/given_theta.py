@@ -25,7 +25,7 @@ class Chunk(NamedTuple):
         seen: genes x epochs, 0 where an epoch is missing.
         alpha: α, or θ where that is fixed, with one row or one a gene.
         usage: the genes' expected draws from θ at the last pass, genes x themes.
-        genes: their place among the genes of the pass.
+        genes: their place among the genes of the pass, as a slice or as positions.
         keys: hashes of their counts.
     """
 
@@ -35,7 +35,7 @@ class Chunk(NamedTuple):
     seen: np.ndarray
     alpha: np.ndarray
     usage: np.ndarray
-    genes: slice
+    genes: Any
     keys: np.ndarray
 
 

@@ -33,7 +33,7 @@ from .e_steps import known_theta, mix_levels, summed
 from .given_theta import Chunk, Posterior, choose, draw_states
 from .omega import Grid, known_grid, place_grid
 from .sampling import MAX_SUMMED_EPOCHS, draw_exact
-from .sweep import chunk_of
+from .sweep import add_up, chunk_of
 
 # Cells x themes in one run of the model.
 _MAX_CELLS = 10_000_000
@@ -128,8 +128,7 @@ class Batch:
                 "nodes": [(phi[:, 0].sum(axis=1).T, blocks * weights[:, None], weights)],
             }
 
-        parts = self._each_part(work)
-        sums = {key: sum((part[key] for part in parts[1:]), parts[0][key]) for key in parts[0]}
+        sums = add_up(self._each_part(work))
         levels, blocks, weights = (
             torch.from_numpy(np.concatenate(arrays)) for arrays in zip(*sums["nodes"], strict=True)
         )

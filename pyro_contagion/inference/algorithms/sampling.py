@@ -94,7 +94,7 @@ class Sampler:
         )
         shares = np.broadcast_to(chunk.log_shares, levels.T.shape)
         bounds += shares[genes, best] - np.log(levels[best, genes])
-        sums = block_sums(chunk, blocks)
+        sums = block_sums(chunk.alpha, len(table), blocks)
         return Posterior(
             phi, usage, bounds, sums | {"errors": [errors], "variance": variance.sum()}
         )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..interface import Likelihood
-from ..kernels.runtime import map_chunks
+from ..kernels.runtime import chunks
 from .e_steps import EStep, single_theme
 from .given_theta import Chunk
 
@@ -60,9 +60,10 @@ def each_chunk(
     alpha: np.ndarray,
     usage: np.ndarray | None = None,
 ) -> list[Result]:
-    """`work` on each chunk of the genes, on threads."""
+    """`work` on each chunk of the genes."""
     likelihood.prepare()
-    return map_chunks(lambda s: work(chunk_of(likelihood, alpha, usage, s)), len(likelihood.rows))
+    tasks = chunks(len(likelihood.rows))
+    return likelihood.backend.map(lambda s: work(chunk_of(likelihood, alpha, usage, s)), tasks)
 
 
 def sweep(
@@ -84,9 +85,12 @@ def sweep(
             statistics["levels"] = [levels / np.maximum(levels.sum(axis=0), 1e-300)]
         return statistics
 
-    parts = each_chunk(work, likelihood, alpha, usage)
-    totals = {key: sum((part[key] for part in parts[1:]), parts[0][key]) for key in parts[0]}
-    return Sweep(bounds, updated, totals)
+    return Sweep(bounds, updated, add_up(each_chunk(work, likelihood, alpha, usage)))
+
+
+def add_up(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """The chunks' statistics as one."""
+    return {key: sum((part[key] for part in parts[1:]), parts[0][key]) for key in parts[0]}
 
 
 def first_usage(likelihood: Likelihood, alpha: np.ndarray) -> np.ndarray:

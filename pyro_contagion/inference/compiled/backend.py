@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from ...models.tracing import EachTheme, as_array, tensors_in
 from ...models.variants import knows_rows, spec_of
 from ..conjugate import Conjugate, conjugate_priors
 from ..interface import Backend, Likelihood
+from ..kernels.runtime import map_threads
 from ..ordering import content_order
 from .any_prior import gauss_newton
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
@@ -108,6 +109,9 @@ class Compiled(Backend):
         if rows is None:
             return likelihood(self, values, cells, np.arange(len(cells.seen)))
         return likelihood(self, values, cells.take(rows), rows)
+
+    def map(self, work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+        return map_threads(work, tasks)
 
     def optimizer(self, loss: Any) -> Any:
         if self.sites.priors.keys() - self.sites.fixed.keys() <= self.conjugate.keys():

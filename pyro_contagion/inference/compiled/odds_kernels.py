@@ -9,7 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.runtime import inline, kernel
-from ..kernels.special import SHIFT, dot, lgamma, lgamma_parts, log_ratio, polygammas
+from ..kernels.special import (
+    SHIFT,
+    UNSHIFTED,
+    dot,
+    lgamma,
+    lgamma_parts,
+    log_ratio,
+    polygamma_rise,
+    polygammas,
+    stirling_rise,
+)
 from .count_kernels import gather, members_of
 
 #: The odds are kept within this factor of 1, as they are in `SharedOdds`.
@@ -47,11 +57,44 @@ def odds_table(
     mu: np.ndarray,
     kappa: np.ndarray,
     table: np.ndarray,
+    first: int,
 ) -> None:
-    """Fill `table`, epochs x themes x genes, with `splits` + ln B(a + Y, b + R) - ln B(a, b)."""
+    """Write `splits` + ln B(a + Y, b + R) - ln B(a, b) to `table`, from its gene `first` on."""
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
-            _log_betas(totals[t], sizes[t], scale[t], splits[t], mu[t, k], kappa[t, k], table[t, k])
+            out = table[t, k, first : first + totals.shape[1]]
+            if kappa[t, k] >= UNSHIFTED:
+                _tight_log_betas(
+                    totals[t], sizes[t], scale[t], splits[t], mu[t, k], kappa[t, k], out
+                )
+            else:
+                _log_betas(totals[t], sizes[t], scale[t], splits[t], mu[t, k], kappa[t, k], out)
+
+
+@kernel
+def _tight_log_betas(
+    totals: np.ndarray,
+    sizes: np.ndarray,
+    scale: np.ndarray,
+    splits: np.ndarray,
+    rate: float,
+    kappa: float,
+    out: np.ndarray,
+) -> None:
+    """`_log_betas` in half the time. Both a and b exceed κ, so Stirling's series needs no shift."""
+    for n in range(len(out)):
+        _, a, b = _shapes(scale[n], rate, kappa)
+        y, r, c = totals[n], sizes[n], a + b
+        whole, cross = c + y + r, y * b - r * a
+        term = (a + y - 0.5) * log_ratio((a + y) * c, a * whole, cross)
+        term += (b + r - 0.5) * log_ratio((b + r) * c, b * whole, -cross)
+        out[n] = term + stirling_rise(a, y) + stirling_rise(b, r)
+    for n in range(len(out)):
+        _, a, b = _shapes(scale[n], rate, kappa)
+        y, r, c = totals[n], sizes[n], a + b
+        term = y * log_ratio(a, c, -b) + r * log_ratio(b, c, -a)
+        term -= 0.5 * log_ratio(c + y + r, c, y + r) + stirling_rise(c, y + r)
+        out[n] = out[n] + term + splits[n] if r > 0 else 0.0
 
 
 @kernel
@@ -92,23 +135,30 @@ def odds_statistics(
     sizes: np.ndarray,
     scale: np.ndarray,
     phi: np.ndarray,
+    first: int,
     mu: np.ndarray,
     kappa: np.ndarray,
     by_gene: np.ndarray,
 ) -> np.ndarray:
     """Sums over φ, as 4 x epochs x themes: the slope and information in log μ, then in log κ.
 
-    `by_gene`, unless it is empty, has each gene's slope in log ω added to it.
+    φ is read from its gene `first` on. `by_gene`, unless it is empty, has each gene's slope in
+    log ω added to it.
     """
-    size = phi.shape[2]
+    size = totals.shape[1]
     sums, cells = np.empty((4, len(mu), mu.shape[1])), np.empty((4, size))
     members, spare = np.empty(size, np.uint32), np.empty((4, size))
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
-            genes = members_of(phi[t, k], members)
+            weights = phi[t, k, first : first + size]
+            genes = members_of(weights, members)
             y, r = gather(totals[t], genes, spare[0]), gather(sizes[t], genes, spare[1])
-            _derivatives(y, r, gather(scale[t], genes, spare[2]), mu[t, k], kappa[t, k], cells)
-            shares = gather(phi[t, k], genes, spare[3])
+            odds = gather(scale[t], genes, spare[2])
+            if kappa[t, k] >= UNSHIFTED:
+                _tight_derivatives(y, r, odds, mu[t, k], kappa[t, k], cells)
+            else:
+                _derivatives(y, r, odds, mu[t, k], kappa[t, k], cells)
+            shares = gather(weights, genes, spare[3])
             for i in range(4):
                 sums[i, t, k] = dot(shares, cells[i])
             for n in range(len(genes) if len(by_gene) else 0):
@@ -152,3 +202,34 @@ def _derivatives(
         bends[n] = -(slope + bends[n])
         # One over the squared coefficient of variation of Y, to first order.
         information[n] = r * odds * kappa / (kappa * (1.0 + odds) + r * odds)
+
+
+@kernel
+def _tight_derivatives(
+    totals: np.ndarray,
+    sizes: np.ndarray,
+    scale: np.ndarray,
+    rate: float,
+    kappa: float,
+    out: np.ndarray,
+) -> None:
+    """`_derivatives`, as `_tight_log_betas` is `_log_betas`."""
+    in_mu, information, in_kappa, bends = out[0], out[1], out[2], out[3]
+    for n in range(len(totals)):
+        _, a, b = _shapes(scale[n], rate, kappa)
+        y, r = totals[n], sizes[n]
+        first, second = polygamma_rise(a + b, y + r)
+        in_a, in_aa = polygamma_rise(a, y)
+        in_b, in_bb = polygamma_rise(b, r)
+        in_mu[n], in_kappa[n] = in_a - first, in_b - first
+        bends[n] = a * a * in_aa + (b - 1.0) ** 2 * in_bb - (a + b - 1.0) ** 2 * second
+    for n in range(len(totals)):
+        odds, a, b = _shapes(scale[n], rate, kappa)
+        y, r, c = totals[n], sizes[n], a + b
+        whole, cross = c + y + r, y * b - r * a
+        in_a = in_mu[n] + log_ratio((a + y) * c, a * whole, cross)
+        in_b = in_kappa[n] + log_ratio((b + r) * c, b * whole, -cross)
+        slope = a * in_a + (b - 1.0) * in_b
+        in_mu[n], in_kappa[n] = kappa * (odds * in_a - in_b / odds), slope
+        bends[n] = -(slope + bends[n])
+        information[n] = r * odds * kappa / (a + r * odds)

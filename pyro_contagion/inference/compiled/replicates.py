@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from torch import Tensor
 from ...models.kinds import Values
 from ...models.parts.replicates import STRENGTHS
 from ...models.tracing import as_array
-from ..interface import Likelihood
+from ..interface import Likelihood, Nodes
 from . import count_kernels, odds_kernels
 from .amplitude import stretched, through_power
 from .likelihood import NegativeBinomialLikelihood, plain, poisson
@@ -100,38 +102,69 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         return np.log(self.values.get("strength_shares", np.ones(1)))[None]
 
     def table(self, genes: slice) -> np.ndarray:
-        size = genes.stop - genes.start
-        if not self._replicated:
-            chunk, ones = (*self.cells[:2], genes.start, genes.stop), np.ones(size)
-            themes = zip(*self._themes, strict=True)
-            return np.stack(
-                [count_kernels.negative_binomial_table(*chunk, *t, ones) for t in themes]
-            )
-        pooled = [plain(array[:, genes]) for array in self._pooled]
-        table = np.empty((len(self._powers), *self.mu.shape, size))
-        for level in zip(*self._themes, table, strict=True):
-            odds_kernels.odds_table(*pooled, *level)
+        cells = self._columns(genes)
+        table = np.empty((len(self._powers), *self.mu.shape, genes.stop - genes.start))
+        for level, out in enumerate(table):
+            self._fill(cells, level, out, 0)
+        return table
+
+    def table_at(self, nodes: Nodes) -> np.ndarray:
+        table = np.empty((*self.mu.shape, len(nodes.rows)))
+        for level, (first, cells) in enumerate(self._by_level(nodes)):
+            self._fill(cells, level, table, first)
         return table
 
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
-        size, levels = genes.stop - genes.start, zip(phi, *self._themes, strict=True)
-        in_omega = np.zeros(size * self.omega_moves)
-        if self._replicated:
-            pooled = [plain(array[:, genes]) for array in self._pooled[:3]]
-            sums = [odds_kernels.odds_statistics(*pooled, *level, in_omega) for level in levels]
-        else:
-            sums, chunk = [], (*self.cells[:2], genes.start, genes.stop)
-            for level in levels:
-                arguments = *chunk, *level, np.ones(size), self.omega_moves
-                found, by_gene = count_kernels.negative_binomial_statistics(*arguments)
-                expected = found[1] * level[1]
-                sums.append(np.stack([found[0] - expected, expected, *found[2:]]))
-                in_omega += by_gene[2, : len(in_omega)]
+        cells, in_omega = self._columns(genes), np.zeros(phi.shape[-1] * self.omega_moves)
+        sums = [self._sums(cells, level, part, 0, in_omega) for level, part in enumerate(phi)]
         slope, information, *in_kappa = np.stack(sums, axis=-1)
         rates = np.moveaxis(self._themes[0], 0, -1)
         in_mu, _ = through_power(self.mu, self._powers, rates, slope, information)
         both = np.concatenate([in_mu, np.sum(in_kappa, -1)])
         return {"sums": both, "by_power": information, "by_gene": [in_omega[None]]}
+
+    def spread_slopes(self, nodes: Nodes, phi: np.ndarray) -> np.ndarray:
+        parts, none = enumerate(self._by_level(nodes)), np.empty(0)
+        sums = [self._sums(cells, level, phi, first, none) for level, (first, cells) in parts]
+        return np.sum(sums, axis=(0, 2))[2:] * [[-1.0], [1.0]]  # κ falls as δ rises
+
+    def _columns(self, genes: slice) -> list[np.ndarray]:
+        """What the kernels take of some genes: `_pooled`, or without replicates y and x."""
+        arrays = self._pooled if self._replicated else self.cells[:2]
+        return [plain(array[..., genes]) for array in arrays]
+
+    def _by_level(self, nodes: Nodes) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """Where each level's nodes begin, and their `_columns`."""
+        arrays = self._pooled if self._replicated else self.cells[:2]
+        edges = np.searchsorted(nodes.levels, np.arange(len(self._powers) + 1))
+        for first, last in pairwise(edges):
+            rows = nodes.rows[first:last]
+            cells = [array.take(rows, axis=-1) for array in arrays]
+            change = nodes.omega[first:last] / np.maximum(self.cells.omega[rows], 1e-300)
+            cells[2 if self._replicated else 1] *= change
+            yield first, cells
+
+    def _fill(self, cells: list[np.ndarray], level: int, table: np.ndarray, first: int) -> None:
+        """Write one level's log-likelihoods to the table's columns from `first`."""
+        theme, size = [array[level] for array in self._themes], cells[0].shape[-1]
+        if self._replicated:
+            odds_kernels.odds_table(*cells, *theme, table, first)
+        else:
+            found = count_kernels.negative_binomial_table(*cells, 0, size, *theme, np.ones(size))
+            table[..., first : first + size] = found
+
+    def _sums(
+        self, cells: list[np.ndarray], level: int, phi: np.ndarray, first: int, in_omega: np.ndarray
+    ) -> np.ndarray:
+        """`odds_statistics` of one level, whose φ is in the columns from `first`."""
+        theme, size = [array[level] for array in self._themes], cells[0].shape[-1]
+        if self._replicated:
+            return odds_kernels.odds_statistics(*cells[:3], phi, first, *theme, in_omega)
+        arguments = plain(phi[..., first : first + size]), *theme, np.ones(size), len(in_omega) > 0
+        found, by_gene = count_kernels.negative_binomial_statistics(*cells, 0, size, *arguments)
+        in_omega += by_gene[2, : len(in_omega)]
+        expected = found[1] * theme[0]
+        return np.stack([found[0] - expected, expected, *found[2:]])
 
     def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
         update = super().maximize(statistics, held)

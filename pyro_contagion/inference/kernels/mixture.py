@@ -13,6 +13,9 @@ from .mean_field import TILE, load_tile, scale_tile
 from .runtime import kernel
 from .special import log
 
+#: Where EM needs only a rough step, a φ under this is left out of the sums. Most are.
+NEGLIGIBLE = 1e-4
+
 
 @kernel
 def assign_main_themes(
@@ -66,3 +69,14 @@ def assign_main_themes(
             for k in range(n_themes):
                 usage[start + n, k] = joint[0, k, n]
     return phi, usage, evidence
+
+
+@kernel
+def weigh(phi: np.ndarray, weights: np.ndarray, least: float, out: np.ndarray) -> None:
+    """φ, epochs x themes x genes, times each gene's weight; or 0 where that is under `least`."""
+    for t in range(len(phi)):
+        for k in range(phi.shape[1]):
+            given, found = phi[t, k], out[t, k]
+            for n in range(len(weights)):
+                value = given[n] * weights[n]
+                found[n] = value if value > least else 0.0

@@ -15,9 +15,13 @@ import math
 
 import numpy as np
 
-from .mean_field import load_tile, scale_tile
+from .lanes import WIDTH, each, load, matrix, multiply, store
+from .mean_field import TILE, load_tile, scale_tile
 from .runtime import kernel
 from .special import log
+
+# A floor on products, since subnormal numbers are slow.
+_LEAST = 1e-120
 
 
 @kernel
@@ -31,16 +35,14 @@ def _block_weights(n_epochs: int) -> np.ndarray:
 
 
 @kernel
-def _products(likelihood: np.ndarray, first: int, out: np.ndarray) -> None:
+def _products(likelihood: np.ndarray, first: int, n: int, out: np.ndarray) -> None:
     """Fill `out[S]`, themes x lanes, with `out[0]` Π f, for each set S of epochs from `first`."""
-    rows, factors = out.reshape(len(out), -1), likelihood.reshape(len(likelihood), -1)
     t = 0
     while 1 << t < len(out):
-        for s in range(1 << t):
-            old, new, factor = rows[s], rows[s + (1 << t)], factors[first + t]
-            for i in range(len(old)):
-                value = old[i] * factor[i]
-                new[i] = value if value > 1e-120 else 0.0  # subnormal numbers are slow
+        for k in range(out.shape[1]):
+            factor = load(likelihood, (first + t, k, n))
+            for s in range(1 << t):
+                store(out, (s + (1 << t), k, 0), max(load(out, (s, k, 0)) * factor, each(_LEAST)))
         t += 1
 
 
@@ -48,79 +50,66 @@ def _products(likelihood: np.ndarray, first: int, out: np.ndarray) -> None:
 def _sum_partitions(
     likelihood: np.ndarray,
     prior: np.ndarray,
+    n: int,
     weights: np.ndarray,
     early: np.ndarray,
     late: np.ndarray,
     h: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """Fill the products of the `early` and the `late` epochs, `h` and, with F, `total`."""
-    n_themes, lanes = prior.shape
-    for k in range(n_themes):
-        for n in range(lanes):
-            early[0, k, n], late[0, k, n] = prior[k, n], 1.0
-    _products(likelihood, 0, early)
-    _products(likelihood, len(likelihood) // 2, late)
+    """Fill the products of the `early` and the `late` epochs, `h` and, with F, `total`.
+
+    Their lanes are the tile's genes from `n` on.
+    """
+    for k in range(len(prior)):
+        store(early, (0, k, 0), load(prior, (k, n)))
+        store(late, (0, k, 0), each(1.0))
+    _products(likelihood, 0, n, early)
+    _products(likelihood, len(likelihood) // 2, n, late)
+    multiply(late, early, h.reshape(len(late), len(early), WIDTH), False, True)
     for s in range(1, len(h)):
-        a, b, weight = s % len(early), s // len(early), weights[s]
-        for n in range(lanes):
-            h[s, n] = 0.0
-        for k in range(n_themes):
-            for n in range(lanes):
-                h[s, n] += weight * early[a, k, n] * late[b, k, n]
-    for n in range(lanes):
-        total[0, n] = 1.0
-    spare = np.empty(lanes)
+        store(h, (s, 0), load(h, (s, 0)) * each(weights[s]))
+    store(total, (0, 0), each(1.0))
     for s in range(1, len(h)):
-        for n in range(lanes):
-            spare[n] = 0.0
         others = rest = s ^ (s & -s)
-        while True:
-            block, left = np.uint64(s ^ rest), np.uint64(rest)
-            for n in range(lanes):
-                spare[n] += h[block, n] * total[left, n]
-            if rest == 0:
-                break
+        found = load(h, (s, 0))
+        while rest:
+            found += load(h, (s ^ rest, 0)) * load(total, (rest, 0))
             rest = (rest - 1) & others
-        for n in range(lanes):
-            total[s, n] = spare[n]
+        store(total, (s, 0), found)
 
 
 @kernel
 def _work_space(n_epochs: int, n_themes: int) -> tuple[np.ndarray, ...]:
-    """The arrays of `_sum_partitions`. Genes run side by side, as many as stay in the cache."""
-    lanes, half = max(min(8192 >> n_epochs, 128), 32), n_epochs // 2
+    """The arrays of `_sum_partitions`."""
+    n_sets, n_early = 1 << n_epochs, 1 << (n_epochs // 2)
     return (
-        np.empty((n_epochs, n_themes, lanes)),
-        np.empty((n_themes, lanes)),
+        np.empty((n_epochs, n_themes, TILE)),
+        np.empty((n_themes, TILE)),
         _block_weights(n_epochs),
-        np.empty((1 << half, n_themes, lanes)),
-        np.empty((1 << (n_epochs - half), n_themes, lanes)),
-        np.empty((1 << n_epochs, lanes)),
-        np.empty((1 << n_epochs, lanes)),
+        matrix(n_early, n_themes),
+        matrix(n_sets // n_early, n_themes),
+        matrix(1, n_sets)[0],
+        matrix(1, n_sets)[0],
     )
 
 
 @kernel
-def _fold(mass: np.ndarray, products: np.ndarray, phi: np.ndarray, start: int, width: int) -> None:
-    """φ of one half's epochs, from the chance of each of its sets. `mass[0]` gets their sum."""
-    rows, factors = mass.reshape(len(mass), -1), products.reshape(len(mass), -1)
-    for s in range(len(rows)):
-        for i in range(rows.shape[1]):
-            rows[s, i] *= factors[s, i]
-    inside = np.empty(mass.shape[1:])
-    flat = inside.reshape(-1)
-    for t in range(len(phi) - 1, -1, -1):  # sum the epochs out, last first
-        flat[:] = 0.0
-        for s in range(1 << t):
-            low, high = rows[s], rows[s + (1 << t)]
-            for i in range(len(flat)):
-                flat[i] += high[i]
-                low[i] += high[i]
-        for k in range(len(inside)):
-            out = phi[t, k, start : start + width]
-            for n in range(width):
-                out[n] = inside[k, n]
+def _fold(
+    mass: np.ndarray, products: np.ndarray, phi: np.ndarray, blocks: np.ndarray, n: int
+) -> None:
+    """φ of one half's epochs and the expected blocks, from the chance of each of its sets."""
+    for k in range(len(blocks)):
+        for s in range(len(mass)):
+            store(mass, (s, k, 0), load(mass, (s, k, 0)) * load(products, (s, k, 0)))
+        for t in range(len(phi) - 1, -1, -1):  # sum the epochs out, last first
+            inside = each(0.0)
+            for s in range(1 << t):
+                high = load(mass, (s + (1 << t), k, 0))
+                inside += high
+                store(mass, (s, k, 0), load(mass, (s, k, 0)) + high)
+            store(phi, (t, k, n), inside)
+        store(blocks, (k, n), load(mass, (0, k, 0)))
 
 
 @kernel
@@ -132,48 +121,46 @@ def exact_genes(
     phi, log_evidence = np.empty_like(table), np.empty(size)
     usage, blocks = np.empty((size, n_themes)), np.empty((size, n_themes))
     likelihood, prior, weights, early, late, h, total = _work_space(n_epochs, n_themes)
-    lanes, last, half = prior.shape[1], len(h) - 1, n_epochs // 2
-    in_early, in_late = np.empty_like(early), np.empty_like(late)
-    offset, seen, spare = np.empty(lanes), np.empty((n_epochs, lanes)), np.empty(lanes)
-    for start in range(0, size, lanes):
-        width = min(lanes, size - start)
+    last, half, chances = len(h) - 1, n_epochs // 2, h.reshape(len(late), len(early), WIDTH)
+    in_early, in_late = matrix(len(early), n_themes), matrix(len(late), n_themes)
+    found, used, opened = np.empty_like(likelihood), np.empty_like(prior), np.empty_like(prior)
+    offset, seen, evidence = np.empty(TILE), np.empty((n_epochs, TILE)), np.ones(TILE)
+    for start in range(0, size, TILE):
+        width = min(TILE, size - start)
         scale_tile(table, start, likelihood, offset)
-        load_tile(alpha, start, prior)
+        if start == 0 or len(alpha) > 1:
+            load_tile(alpha, start, prior)
         load_tile(observed, start, seen)
-        _sum_partitions(likelihood, prior, weights, early, late, h, total)
-        # Block S has theme k with probability (|S| - 1)! F(the rest) / F(all) times its product.
-        in_early.reshape(-1)[:], in_late.reshape(-1)[:] = 0.0, 0.0
-        for n in range(lanes):
-            offset[n] += log(total[last, n])
-            h[0, n] = 1.0 / total[last, n]
-        for s in range(1, last + 1):
-            a, b, rest = s % len(early), s // len(early), np.uint64(last - s)
-            for n in range(lanes):
-                spare[n] = weights[s] * total[rest, n] * h[0, n]
+        for n in range(0, width, WIDTH):
+            _sum_partitions(likelihood, prior, n, weights, early, late, h, total)
+            # Block S has theme k with chance (|S| - 1)! F(the rest) / F(all) times its product.
+            whole, alpha_sum = load(total, (last, 0)), each(0.0)
+            inverse = each(1.0) / whole
+            store(h, (0, 0), each(0.0))
+            for s in range(1, last + 1):
+                store(h, (s, 0), each(weights[s]) * load(total, (last - s, 0)) * inverse)
+            multiply(chances, late, in_early, True, False)
+            multiply(chances, early, in_late, False, False)
+            _fold(in_early, early, found[:half], opened, n)
+            _fold(in_late, late, found[half:], opened, n)
             for k in range(n_themes):
-                for n in range(lanes):
-                    in_early[a, k, n] += spare[n] * late[b, k, n]
-                for n in range(lanes):
-                    in_late[b, k, n] += spare[n] * early[a, k, n]
-        _fold(in_early, early, phi[:half], start, width)
-        _fold(in_late, late, phi[half:], start, width)
-        for k in range(n_themes):
-            spare[:] = 0.0
+                draws = each(0.0)
+                for t in range(n_epochs):
+                    draws += load(seen, (t, n)) * load(found, (t, k, n))
+                store(used, (k, n), draws)
+                alpha_sum += load(prior, (k, n))
             for t in range(n_epochs):
-                row = phi[t, k, start : start + width]
-                for n in range(width):
-                    spare[n] += seen[t, n] * row[n]
-            for n in range(width):
-                usage[start + n, k], blocks[start + n, k] = spare[n], in_early[0, k, n]
-        spare[:] = 0.0
-        for k in range(n_themes):
-            for n in range(lanes):
-                spare[n] += prior[k, n]
+                whole = whole / (alpha_sum + each(t))
+            store(evidence, (n,), whole)
         for t in range(n_epochs):
-            for n in range(lanes):
-                offset[n] -= log(spare[n] + t)
+            for k in range(n_themes):
+                out = phi[t, k, start : start + width]
+                for n in range(width):
+                    out[n] = found[t, k, n]
         for n in range(width):
-            log_evidence[start + n] = offset[n]
+            log_evidence[start + n] = offset[n] + log(evidence[n])
+            for k in range(n_themes):
+                usage[start + n, k], blocks[start + n, k] = used[k, n], opened[k, n]
     return phi, usage, log_evidence, blocks
 
 
@@ -195,21 +182,22 @@ def draw_assignments(
     n_epochs, n_themes, size = table.shape
     z = np.empty((n_draws, size, n_epochs), np.int16)
     likelihood, prior, weights, early, late, h, total = _work_space(n_epochs, n_themes)
-    n_sets, lanes = h.shape
-    offset, themes = np.empty(lanes), np.empty(n_themes)
-    for start in range(0, size, lanes):
+    offset, themes = np.empty(TILE), np.empty(n_themes)
+    for start in range(0, size, TILE):
         scale_tile(table, start, likelihood, offset)
         load_tile(alpha, start, prior)
-        _sum_partitions(likelihood, prior, weights, early, late, h, total)
-        for n in range(min(lanes, size - start)):
+        for n in range(min(TILE, size - start)):
+            lane = n % WIDTH
+            if lane == 0:
+                _sum_partitions(likelihood, prior, n, weights, early, late, h, total)
             for draw in range(n_draws):
-                s = n_sets - 1
+                s = len(h) - 1
                 while s:
                     others, rest = s ^ (s & -s), 0
-                    left = rng.random() * total[s, n] - h[s, n]
+                    left = rng.random() * total[s, lane] - h[s, lane]
                     while left >= 0 and rest != others:  # largest blocks first
                         rest = (rest - others) & others
-                        left -= h[s ^ rest, n] * total[rest, n]
+                        left -= h[s ^ rest, lane] * total[rest, lane]
                     for k in range(n_themes):
                         themes[k] = prior[k, n]
                         for t in range(n_epochs):

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 
 Result = TypeVar("Result")
@@ -57,6 +58,7 @@ def map_threads(work: Callable[[Any], Result], tasks: Sequence[Any]) -> list[Res
 
     The threads are Python's. Numba's own pools can abort after a fork or under Dask.
     """
+    _keep_freed_memory()
     threads = numba.config.NUMBA_NUM_THREADS
     nested = threading.current_thread().name.startswith(_WORKER)
     if threads == 1 or len(tasks) == 1 or nested:
@@ -64,11 +66,11 @@ def map_threads(work: Callable[[Any], Result], tasks: Sequence[Any]) -> list[Res
     return list(_pool(threads, os.getpid()).map(work, tasks))
 
 
-def map_chunks(work: Callable[[slice], Result], n_genes: int) -> list[Result]:
-    """`map_threads` over even chunks of the genes."""
+def chunks(n_genes: int) -> list[slice]:
+    """Even chunks of the genes, one for each task."""
     n_chunks = -(-n_genes // CHUNK)
     edges = [n_genes * i // n_chunks for i in range(n_chunks + 1)]
-    return map_threads(work, list(map(slice, edges, edges[1:])))
+    return list(map(slice, edges, edges[1:]))
 
 
 @cache
@@ -80,6 +82,13 @@ def _kernel_sources() -> bytes:
     package = Path(__file__).parents[__name__.count(".") - 1]
     sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
     return hashlib.sha256(b"".join(filter(_COMPILES.search, sources))).digest()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc gives a freed block back to the system unless it has seen a larger one freed, up to
+    32 MB. Each chunk's arrays would then be paged in anew, which can take a fifth of a fit."""
+    np.empty(32_000_000, np.uint8)
 
 
 @cache

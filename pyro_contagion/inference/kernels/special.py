@@ -17,6 +17,8 @@ from .runtime import inline, reduction
 
 #: lgamma and its derivatives are taken at z + SHIFT, where Stirling's series is exact enough.
 SHIFT = 8.0
+#: From here on the series is within 1e-10 with no shift.
+UNSHIFTED = 4.0
 
 _LOG_2 = math.log(2.0)
 _HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
@@ -117,11 +119,31 @@ def polygammas(z: float) -> tuple[float, float]:
     bend = ((12.0 * u + 168.0) * u + 504.0) * inverse
     first = slope * du  # the sum of 1 / (z + i)
     second = first * first - bend * du * du - 2.0 * slope  # the sum of its squares
+    shifted = _series(r)
+    return shifted[0] - first, shifted[1] + second
+
+
+@inline
+def stirling_rise(z: float, step: float) -> float:
+    """What a step adds to lgamma(z) - (z - 1/2) log z + z, for z of `UNSHIFTED` or more."""
+    both = 1.0 / (z * (z + step))
+    after, before = both * z, both * (z + step)
+    return after * _horner(after * after, _LGAMMA) - before * _horner(before * before, _LGAMMA)
+
+
+@inline
+def _series(r: float) -> tuple[float, float]:
+    """digamma(1 / r) + log(r), and trigamma(1 / r)."""
     r2 = r * r
-    return (
-        -first - 0.5 * r - r2 * _horner(r2, _DIGAMMA),
-        second + r + 0.5 * r2 + r * r2 * _horner(r2, _TRIGAMMA),
-    )
+    return -0.5 * r - r2 * _horner(r2, _DIGAMMA), r + r2 * (0.5 + r * _horner(r2, _TRIGAMMA))
+
+
+@inline
+def polygamma_rise(z: float, step: float) -> tuple[float, float]:
+    """What a step adds to digamma(z) - log z and to trigamma(z), for z of `UNSHIFTED` or more."""
+    both = 1.0 / (z * (z + step))
+    after, before = _series(both * z), _series(both * (z + step))
+    return after[0] - before[0], after[1] - before[1]
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
@@ -32,7 +32,7 @@ from ...models.tracing import (
     table_in,
 )
 from ..conjugate import conjugate_terms
-from ..interface import Backend, Likelihood, chain_terms
+from ..interface import Backend, Likelihood, Nodes, chain_terms
 from .m_step import maximize
 
 #: Cells x themes in one run of the model. A larger table is made a few themes at a time.
@@ -95,9 +95,12 @@ class TracedLikelihood(Likelihood):
         given = {name: torch.tensor(value) for name, value in self.whole.items()} | dict(tensors)
         given["theta"] = sites.even_theta()
         wanted = any(tensor.requires_grad for tensor in tensors.values())
-        model = poutine.trace(Substitute(given, self._subsample)(handler(run_model)))
+        model = poutine.trace(self._handled(Substitute(given, self._subsample), handler))
         with self.backend.running(), torch.set_grad_enabled(wanted):
             return model.get_trace(self.backend.model, self.backend.data, self._subsample)
+
+    def _handled(self, values: Messenger, handler: Messenger) -> Callable:
+        return values(handler(run_model))
 
     def _runs(self, tensors: Mapping[str, Tensor] = {}) -> Iterator[tuple[Tensor, poutine.Trace]]:
         """Some themes at a time, and the run for them."""
@@ -137,6 +140,9 @@ class TracedLikelihood(Likelihood):
 
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         return {"phi": [phi]}
+
+    def table_at(self, nodes: Nodes) -> np.ndarray:
+        return _AtNodes(self, nodes).table(slice(None))[0]
 
     def surrogate(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor:
         phi = torch.as_tensor(np.concatenate(statistics["phi"], axis=3))
@@ -232,3 +238,16 @@ class TracedLikelihood(Likelihood):
             except NotImplementedError:
                 raise InputError("The distribution of 'y' has no `sample` method.") from None
         return np.where(self.cells.x > 0, as_array(self._pick(counts)), 0.0)
+
+
+class _AtNodes(TracedLikelihood):
+    """A minibatch that repeats each gene for each of its nodes, at the node's ω and level."""
+
+    def __init__(self, base: TracedLikelihood, nodes: Nodes) -> None:
+        super().__init__(base.backend, base.whole, base.rows[nodes.rows])
+        self.nodes, self._all = nodes, False
+
+    def _handled(self, values: Messenger, handler: Messenger) -> Callable:
+        assert isinstance(handler, EachTheme)
+        levels, omega = torch.as_tensor(self.nodes.levels), torch.as_tensor(self.nodes.omega)
+        return Substitute({"omega": omega})(values(EachTheme(handler.themes, levels)(run_model)))

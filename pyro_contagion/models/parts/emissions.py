@@ -128,3 +128,9 @@ class NegativeBinomial(Emission):
             drawn = {n: sites.draw(n) for n in ("kappa", "xi", "eta") if n in sites.kinds}
             delta = sites.record("delta", dispersion_of(drawn | {"mu": mu}))
         return {"kappa": mu / delta}
+
+
+def widened(values: Values, factors: Any) -> Values:
+    """The sites that hold δ, with each theme's δ times its factor."""
+    delta = dispersion_of(values) * factors
+    return split_dispersion(delta) if "xi" in values else {"delta": delta}
