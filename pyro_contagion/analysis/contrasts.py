@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import stdtrit
 
 from ..data.cautions import caution
 from ..data.covariates import in_epoch
@@ -144,7 +144,7 @@ def _themes(
     spread = np.maximum(_weighted_mean(ratios**2, theta) - mean**2, 0)
     variance = np.outer(1 / sizes[ours] + 1 / sizes[theirs], noise)
     variance += spread / np.maximum(n_genes, 1e-9) + (mean - centre) ** 2
-    reach = stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(variance)
+    reach = stdtrit(freedom, (1 + level) / 2) * np.sqrt(variance)
 
     columns = {"log_ratio": centre, "lower": centre - reach, "upper": centre + reach}
     rows = themes.to_frame(index=False).merge(pairing.pairs[["condition", "time"]], "cross")

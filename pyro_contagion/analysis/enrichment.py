@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
 
 from ..checks.alignment import Themed, label_positions
 from ..errors import FitWarning, InputError, check_integer, listing
+from .fdr import adjusted
 from .gene_sets import as_gene_sets, match_members, read_gmt
 
 __all__ = ["Enrichment", "enrich", "read_gmt"]
@@ -262,16 +263,18 @@ def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> p
         "p_value": p_values.clip(0, 1),
     }
     table = pd.DataFrame({k: np.broadcast_to(v, overlap.shape).ravel() for k, v in columns.items()})
-    return table.assign(fdr=stats.false_discovery_control(table["p_value"]))
+    return table.assign(fdr=adjusted(table["p_value"].to_numpy()))
 
 
 def _hypergeometric_tail(
     overlap: np.ndarray, n_genes: int, totals: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """P(X >= overlap), as sets x themes. SciPy's tail is slow, and many tables are the same."""
+    from scipy.stats import hypergeom  # slow to import
+
     cases = np.stack(np.broadcast_arrays(overlap, totals, sizes)).reshape(3, -1)
     (found, total, size), back = np.unique(cases, axis=1, return_inverse=True)
-    return stats.hypergeom.sf(found - 1, n_genes, total, size)[back].reshape(overlap.shape)
+    return hypergeom.sf(found - 1, n_genes, total, size)[back].reshape(overlap.shape)
 
 
 def _weighted_tail(incidence: sparse.csr_array, weights: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control, rankdata
 
 _FOLDS, _LEVEL = 5, 0.05
 # A weight follows a power of the gene's rank, above a floor that leaves every gene a chance.
@@ -16,7 +15,7 @@ def with_fdr(
 ) -> pd.DataFrame:
     """`p_value`, and Benjamini and Hochberg's `fdr` of p / `weight` among genes that have one."""
     fdr, tested = np.full(len(genes), np.nan), ~np.isnan(p_value)
-    fdr[tested] = _adjusted((p_value / weight)[tested])
+    fdr[tested] = adjusted((p_value / weight)[tested])
     return pd.DataFrame({"p_value": p_value, "fdr": np.maximum(fdr, p_value)}, genes)
 
 
@@ -30,7 +29,7 @@ def learn_weights(p_value: np.ndarray, promise: np.ndarray, keys: np.ndarray) ->
         keys: integers that assign the genes to folds.
     """
     tested = np.flatnonzero(~np.isnan(p_value))
-    ranks, fold = rankdata(promise[tested]) / len(tested), keys[tested] % _FOLDS
+    ranks, fold = pd.Series(promise[tested]).rank(pct=True).to_numpy(), keys[tested] % _FOLDS
     weights = np.full(len(p_value), np.nan)
 
     def weigh(genes: np.ndarray, power: int) -> np.ndarray:
@@ -39,10 +38,14 @@ def learn_weights(p_value: np.ndarray, promise: np.ndarray, keys: np.ndarray) ->
 
     for own in (fold == i for i in np.unique(fold)):
         others = p_value[tested[~own]]
-        found = [(_adjusted(others / weigh(~own, power)) <= _LEVEL).sum() for power in _POWERS]
+        found = [(adjusted(others / weigh(~own, power)) <= _LEVEL).sum() for power in _POWERS]
         weights[tested[own]] = weigh(own, _POWERS[np.argmax(found)])
     return weights
 
 
-def _adjusted(p_value: np.ndarray) -> np.ndarray:
-    return false_discovery_control(np.minimum(p_value, 1.0))
+def adjusted(p_value: np.ndarray) -> np.ndarray:
+    """SciPy's `false_discovery_control`, without the half second that scipy.stats takes to load."""
+    order = np.argsort(p_value)[::-1]
+    scaled, fdr = p_value[order] * (len(order) / np.arange(len(order), 0, -1)), p_value.copy()
+    fdr[order] = np.minimum(np.minimum.accumulate(scaled), 1.0)
+    return fdr

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from .. import __version__
 
@@ -20,12 +19,13 @@ from .. import __version__
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def _arviz() -> tuple[Any, bool]:
-    """The module, which is slow to import, and whether it is older than 1.0."""
+def _arviz() -> tuple[Any, Any, bool]:
+    """ArviZ and xarray, which are slow to import, and whether ArviZ is older than 1.0."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
-    return arviz, arviz.__version__.startswith("0.")
+        import xarray
+    return arviz, xarray, arviz.__version__.startswith("0.")
 
 
 def container(
@@ -35,7 +35,7 @@ def container(
 
     The two `from_dict` functions take other arguments and guess at dimensions, so neither is used.
     """
-    az, old = _arviz()
+    az, xr, old = _arviz()
     datasets = {}
     attrs = {
         "inference_library": "pyro_contagion",
@@ -66,7 +66,7 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
     """
     if not draws.shape[-1]:
         return np.empty(0)
-    az, _ = _arviz()
+    az, xr, _ = _arviz()
     # ArviZ 0.23 takes variances in one pass, which cancels for a θ that is all but 1.
     centred = draws - draws.mean(axis=(0, 1))
     dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), centred)})
@@ -80,7 +80,7 @@ def pareto_k(log_weights: np.ndarray) -> np.ndarray:
 
     It is -inf where the weights are all equal, and NaN where ties leave too little tail to fit.
     """
-    az, old = _arviz()
+    az, xr, old = _arviz()
 
     def shape(row: np.ndarray) -> float:
         if np.ptp(row) < 1e-8:
@@ -104,7 +104,7 @@ def elpd(held_out: pd.Series, in_sample: float, n_folds: int) -> Any:
 
     `in_sample` is the total of a fit to all genes. Its excess is the effective parameters.
     """
-    az, old = _arviz()
+    az, xr, old = _arviz()
     pointwise = xr.DataArray(held_out.to_numpy(), {"gene": _plain(held_out.index)}, "gene")
     total, error = float(held_out.sum()), float(np.sqrt(len(held_out) * held_out.var(ddof=0)))
     common = {"n_samples": 1, "n_data_points": len(held_out), "warning": False, "scale": "log"}

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ FORMAT_VERSION = 2
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+_COMPRESSED = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 _MAX_VALUES = limits.MAX_GENES * limits.MAX_THEMES
 
 
@@ -39,26 +40,31 @@ def write(
     attributes: Mapping[str, str],
 ) -> None:
     """Write the file. `coordinates` and `attributes` are for other programs; `read` needs none."""
-    import xarray as xr  # slow to import, and reading does without it
-
     encoder = Encoder()
     text = json.dumps(encoder.encode(description), allow_nan=False).encode("ascii")
-    stored: dict[str, Any] = {**variables, "description": ("byte", np.frombuffer(text, np.uint8))}
-    for name, (where, array) in encoder.arrays.items():
-        stored[name] = [f"{name}_{i}" for i in range(array.ndim)], array, {"long_name": where}
-    dataset = xr.Dataset(
-        stored,
-        {name: _coordinate(index) for name, index in coordinates.items()},
-        {"format": np.bytes_(FORMAT), "format_version": FORMAT_VERSION, **attributes},
-    )
-    encoding: dict[str, dict[str, Any]] = {}
-    for name in stored:
-        variable = dataset[name]
-        variable.attrs["crc32"] = _checksum(variable.to_numpy())
-        encoding[name] = {"_FillValue": None, **(_COMPRESSED if variable.nbytes > 4096 else {})}
-    # Through memory, because HDF5 can crash the process when it meets a full disk.
+    stored = {**variables, "description": (("byte",), np.frombuffer(text, np.uint8))}
+    for name, (_, array) in encoder.arrays.items():
+        stored[name] = tuple(f"{name}_{i}" for i in range(array.ndim)), array
+    # Through memory, because HDF5 can crash the process when it meets a full disk. Not through
+    # xarray, which spends longer importing Dask than this takes.
     buffer = io.BytesIO()
-    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION, **attributes)
+        file.dimensions = {
+            dim: size
+            for dims, array in stored.values()
+            for dim, size in zip(dims, array.shape, strict=True)
+        }
+        for name, (dims, array) in stored.items():
+            packing = _COMPRESSED if array.nbytes > 4096 else {}
+            variable = file.create_variable(name, dims, data=array, **packing)
+            variable.attrs["crc32"] = _checksum(array)
+            if name in encoder.arrays:
+                variable.attrs["long_name"] = encoder.arrays[name][0]
+        for name, index in coordinates.items():
+            labels = _coordinate(index)
+            kind = h5py.string_dtype() if labels.dtype == object else labels.dtype
+            file.create_variable(name, (name,), kind, labels)
     with atomic(path) as temporary:
         temporary.write_bytes(buffer.getbuffer())
 

@@ -198,10 +198,10 @@ def oriented(
     """Turn a table whose rows are libraries, if the caller or the sample sheet says they are."""
     n_rows, n_columns = layout.codes.shape
     if transposed is None and layout.has_header and n_rows <= limits.MAX_LIBRARIES:
-        in_rows = sum(names.loose(name) in listed for name in layout.ids)
         in_columns = sum(names.loose(name) in listed for name in layout.columns) if listed else 0
         wide = n_columns > max(100, 5 * n_rows)
-        if in_rows > max(1, len(listed) / 10) and not in_columns and n_columns > 1:
+        in_rows = 0 if in_columns else sum(names.loose(name) in listed for name in layout.ids)
+        if in_rows > max(1, len(listed) / 10) and n_columns > 1:
             transposed = True
             notes.append("The table was transposed, because its rows are the sheet's libraries.")
         elif not in_columns and (
