@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .genes import Genes
+from .spread import spread_about_themes
 
-#: The χ² that an epoch must save before it is measured from a theme other than its gene's best.
-_STRAY = 5.0
-_REFITS = 3
 _EXTREME = 0.995
 
 
@@ -37,7 +35,9 @@ class Statistics:
         omega = genes.fit.omega.to_numpy()[genes.rows]
         # Low counts hide overdispersion, and themes can be told apart only at high ones.
         self.abundant = np.flatnonzero(omega >= np.median(omega))
-        self.omega, self.rates = omega[self.abundant], genes.likelihood.take(self.abundant).rates()
+        self.omega, rates = omega[self.abundant], genes.likelihood.take(self.abundant).rates()
+        means = rates * self.depth[:, None, self.abundant]
+        self.means = np.ascontiguousarray(means.transpose(2, 0, 1))
 
     def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -71,22 +71,8 @@ class Statistics:
         ω is fitted along with the themes. Taken from the total alone, its error in a gene that
         mixes themes would drown the sampling noise that this statistic is after.
         """
-        depth = self.depth[:, self.abundant]
-        means = self.rates.transpose(1, 0, 2) * depth  # at ω = 1, as themes x epochs x genes
-
-        def omega(rates: np.ndarray) -> np.ndarray:
-            return y.sum(axis=0) / rates.sum(axis=-2, keepdims=True) if self.scaled else self.omega
-
-        def chi_square(fitted: np.ndarray) -> np.ndarray:
-            return (y - fitted) ** 2 / np.maximum(fitted, 1e-12)
-
-        best = np.log1p(chi_square(omega(means) * means)).sum(axis=1).argmin(axis=0)
-        penalty = _STRAY * (np.arange(len(means))[:, None, None] != best)
-        rates = np.take_along_axis(means, best[None, None], axis=0)
-        for _ in range(_REFITS):
-            z = (chi_square(omega(rates) * means) + penalty).argmin(axis=0)
-            rates = np.take_along_axis(means, z[None], axis=0)
-        return _mean(chi_square(omega(rates) * rates), depth[None] > 0, (1, 2))
+        found = spread_about_themes(np.ascontiguousarray(y.T), self.means, self.omega, self.scaled)
+        return _mean(found.T[None], self.depth[None, :, self.abundant] > 0, (1, 2))
 
     def _extremes(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
         level = y.sum(axis=(0, 1)) / self.depth.sum(axis=0)
