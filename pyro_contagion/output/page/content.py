@@ -20,7 +20,7 @@ from ...models.absent import name_of
 from ..plot.checks import METHODS
 from ..plot.scale import Levels
 from ..plot.style import colors, gene_labels, ink_on, number
-from .figures import theme_figure
+from .figures import theme_figures
 from .shapes import describe, epoch_names
 
 _STEPS = 50  # the gene table's curves are stored in this many steps a doubling
@@ -42,7 +42,7 @@ def theme_cards(
     twins = {one: other for pair in look_alikes(fit) for one, other in (pair, pair[::-1])}
     twins |= nearest["nearest"][nearest["duplicate"]].to_dict()
     placed, (counts, depth) = place_genes(fit), pooled(fit)
-    cards = []
+    cards, figures = [], theme_figures(levels, colors(fit))
     for k, (name, color) in enumerate(colors(fit).items()):
         profile, own = levels.profiles[:, k], levels.labels == k
         expected = depth[own] * expected_rates(fit, k, np.flatnonzero(own), (counts, depth))
@@ -61,7 +61,7 @@ def theme_cards(
                 "scatter": np.exp(np.nanmedian(misses)) if own.any() else None,
                 "switching": None if changes is None else int((own & switching).sum()),
                 "shape": describe(profile, levels.clock),
-                "figure": theme_figure(levels, k, color),
+                "figure": figures[k],
                 "typical": list(names[typical.index[typical["theme"] == name]].items()),
                 "sets": None if sets is None else sets[sets["theme"] == name].to_dict("records"),
                 "stability": stability.table.loc[name] if stability and tested else None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -22,11 +22,18 @@ from ...inference.result import Fit
 from .. import plot
 from ..plot.curves import draw_theme
 from ..plot.libraries import MEASURES, colorings, draw_components, draw_measure
-from ..plot.scale import Levels
+from ..plot.scale import Levels, room_for_epochs
+from ..plot.shares import room_for_genes
 from ..plot.style import INK, one_axes, short
 
 # Text stays text, so the browser's fonts cover every script. The salt makes the file repeatable.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "report", "axes.labelcolor": INK}
+# With a height for titles, matplotlib doesn't measure every tick label to find one.
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "report",
+    "axes.labelcolor": INK,
+    "axes.titley": 1.0,
+}
 
 
 @contextmanager
@@ -37,28 +44,40 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def theme_figure(levels: Levels, k: int, color: str) -> str:
-    """Margins are fixed, in inches: that lines the cards up and costs less than a layout."""
+def theme_figures(levels: Levels, colors: Iterable[str]) -> list[str]:
+    """A figure for each theme's card. They share one axes, whose ticks cost more than its curves.
+
+    Margins are fixed, in inches: that lines the cards up and costs less than a layout.
+    """
     names = list(levels.clock.lines)
     n_columns = max(int(3.8 / (0.55 + 0.075 * max(len(short(name, 32)) for name in names))), 1)
     above = 0.1 + (0.17 * -(-len(names) // n_columns) if len(names) > 1 else 0)
     below = 0.46 if levels.clock.timed else 1.2
     height = below + 2.15 + above
-    figure = Figure((4.2, height))
-    ax = figure.add_axes((0.175, below / height, 0.8, 2.15 / height))
-    draw_theme(one_axes(ax, (0, 0)), levels, k, color, 40)
+    figure, drawn = Figure((4.2, height)), []
+    ax = one_axes(figure.add_axes((0.175, below / height, 0.8, 2.15 / height)), (0, 0))
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-    levels.clock.legend(ax, color, ncols=n_columns, columnspacing=1, **place)
-    return _encoded(figure)
+    for k, color in enumerate(colors):
+        for curve in (*ax.lines, *ax.collections):
+            curve.remove()
+        ax.relim()
+        draw_theme(ax, levels, k, color, 40)
+        levels.clock.legend(ax, color, ncols=n_columns, columnspacing=1, **place)
+        drawn.append(_encoded(figure))
+    return drawn
 
 
 def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
     """The figures outside the cards, by name, for the checks that are in `found`."""
     n_themes = fit.model.n_themes
-    figures = {
-        "structure": _one(plot.structure, fit, (11.5, 2.3)),
-        "convergence": _one(plot.convergence, fit, (5.6, 3.1)),
-    }
+    figures = {}
+    for name, across, up in (
+        ("structure", (0.55, 10.75, 0.2), (room_for_genes(fit), 1.55, 0.27)),
+        ("convergence", (1.0, 4.45, 0.15), (0.48, 2.42, 0.2)),
+    ):
+        figure, (ax,) = _grid(1, across, up)
+        getattr(plot, name)(fit, ax=ax)
+        figures[name] = _encoded(figure)
     with suppress(InputError):  # a loaded fit may lack the user's own code
         if has_quick_intervals(fit):
             size = (8.0, max(4.2, 0.19 * n_themes + 0.8))
@@ -80,14 +99,20 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
             ax.yaxis.label.set_visible(k % 5 == 0)
         figures["contrast"] = _encoded(figure)
     if comparison := found["comparison"]:
-        figure = Figure((11.5, 3.3), layout="constrained")
-        plot.comparison(comparison, axes=figure.subplots(1, 3))
+        figure, panels = Figure((11.5, 3.3)), []
+        for left in (1.0, 4.55, 8.0):
+            panels.append(figure.add_axes((left / 11.5, 0.145, 2.8 / 11.5, 0.775)))
+        plot.comparison(comparison, axes=panels)
         figures["comparison"] = _encoded(figure)
     if check := found["predictive"]:
         n_panels = check.table["statistic"].nunique()
-        n_rows = -(-n_panels // 3)
-        figure = Figure((11.5, 2.8 * n_rows), layout="constrained")
-        plot.predictive(check, axes=[figure.add_subplot(n_rows, 3, i + 1) for i in range(n_panels)])
+        rows = check.table.groupby("statistic")["epoch"]
+        below = 0.35 + max(room_for_epochs(epochs, 3.2) for _, epochs in rows)
+        # The legend takes a cell of its own, to the right of the last panel.
+        most = 3 if n_panels % 3 else n_panels + 1
+        figure, panels = _grid(n_panels + 1, (0.55, 3.2, 0.08), (below, 2.0, 0.3), most)
+        panels.pop().remove()
+        plot.predictive(check, axes=panels)
         figures["predictive"] = _encoded(figure)
     return figures
 
@@ -112,7 +137,10 @@ def library_figures(data: Counts, found: Libraries) -> dict[str, str]:
 def _grid(
     n_panels: int, across: tuple[float, float, float], up: tuple[float, float, float], most: int = 3
 ) -> tuple[Figure, list[Axes]]:
-    """Rows of up to `most` panels. Each way, the inches before a panel, in it and after it."""
+    """Rows of up to `most` panels. Each way, the inches before a panel, in it and after it.
+
+    An automatic layout would take longer than the drawing.
+    """
     n_columns, n_rows = min(n_panels, most), -(-n_panels // most)
     width, height = n_columns * sum(across), n_rows * sum(up)
     figure, panels = Figure((width, height)), []

@@ -15,7 +15,7 @@ from ...analysis.courses import courses_of
 from ...analysis.exemplars import pooled
 from ...checks.alignment import label_positions
 from ...data.counts import Counts
-from .style import FAINT, INK, LITERAL, inches, legend, short, themed
+from .style import FAINT, INK, LITERAL, inches, legend, short, text_width, themed
 
 _DASHES = ("-", (0, (3, 1.3)), (0, (1, 1)), (0, (4, 1, 1, 1)))
 _MARKERS = "os^DvPX"
@@ -120,10 +120,20 @@ def compact(value: float) -> str:
 def epoch_ticks(ax: Axes, epochs: Any) -> None:
     """Name the epochs at 0, 1, 2, ..., turned and thinned as far as they need to be."""
     names, width = [short(epoch, 14) for epoch in epochs], inches(ax)[0]
-    lengths = np.array([len(name) for name in names])
-    crowded = bool((0.04 * (lengths[1:] + lengths[:-1] + 2) * len(names) > width).any())
+    crowded = _crowded(names, width)
     step = int(np.ceil(0.13 * len(names) / width)) if crowded else 1
     ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 * crowded, **LITERAL)
+
+
+def room_for_epochs(epochs: Any, width: float) -> float:
+    """The inches that `epoch_ticks` needs below an axes of this width."""
+    names = [short(epoch, 14) for epoch in epochs]
+    return max(map(text_width, names)) if _crowded(names, width) else 0.15
+
+
+def _crowded(names: list[str], width: float) -> bool:
+    lengths = np.array([len(name) for name in names])
+    return bool((0.04 * (lengths[1:] + lengths[:-1] + 2) * len(names) > width).any())
 
 
 def _roomy(times: np.ndarray, width: float) -> list[float]:

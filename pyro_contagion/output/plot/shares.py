@@ -66,6 +66,12 @@ def structure(fit: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def room_for_genes(fit: Any) -> float:
+    """The inches that `structure` needs below its axes."""
+    names = _names(fit, _sorted(fit))
+    return 0.15 + max(map(style.text_width, names)) if names else 0.48
+
+
 def _sorted(fit: Any) -> np.ndarray:
     labels = label_positions(themed(fit))
     order = np.lexsort((-fit.memberships.to_numpy().max(axis=1), labels))
@@ -79,9 +85,15 @@ def _columns(fit: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sums / np.diff(edges)[:, None], edges
 
 
+def _names(fit: Any, rows: np.ndarray) -> list[str]:
+    """The genes' names, or none if they are too many."""
+    if len(rows) > _MOST_NAMED:
+        return []
+    return [short(gene, 16) for gene in style.gene_labels(fit).iloc[rows]]
+
+
 def _label_genes(ax: Axes, fit: Any, rows: np.ndarray) -> None:
-    if len(rows) <= _MOST_NAMED:
-        names = [short(gene, 16) for gene in style.gene_labels(fit).iloc[rows]]
+    if names := _names(fit, rows):
         ax.set_xticks(np.arange(len(rows)) + 0.5, names, rotation=90, **LITERAL)
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")

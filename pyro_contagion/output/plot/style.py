@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from ...errors import InputError
 
@@ -127,6 +129,12 @@ def badge(ax: Axes, x: float, y: float, theme: Any, color: str, **options: Any) 
 def inches(ax: Axes) -> tuple[float, float]:
     """The width and height of the axes, before any automatic layout."""
     return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
+
+
+def text_width(text: str, size: float | str = "small", **font: Any) -> float:
+    """In inches; by default, as a tick's label."""
+    properties = FontProperties(size=size, **font)
+    return text_to_path.get_text_width_height_descent(text, properties, False)[0] / 72
 
 
 def spaced(positions: np.ndarray, gap: float, low: float, high: float) -> np.ndarray:

@@ -13,9 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
-from matplotlib.textpath import text_to_path
+from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 
 from ...analysis.enrichment import Enrichment
@@ -197,7 +196,8 @@ def _draw_genes(page: _Page, fit: Any, levels: Levels) -> np.ndarray:
         steps = np.unique(np.linspace(0, len(shares), 200).round().astype(int))
         y = edges[k, 0] + heights[k] * steps / len(shares)
         look: Look = {"orientation": "horizontal", "fill": True, "linewidth": 0}
-        ax.stairs(shares[steps[:-1]], y, color=palette.iloc[k], **look)
+        # Not `stairs`, which would find the limits of each of the 400 segments.
+        ax.add_artist(StepPatch(shares[steps[:-1]], y, color=palette.iloc[k], **look))
         ax.axhspan(*edges[k], color=palette.iloc[k], alpha=0.3, linewidth=0)
     ax.set(xlim=(0, 1), ylim=(page.body, 0), yticks=[])
     ax.set_xticks([0, 1], ["0", "1"])
@@ -293,8 +293,7 @@ def _stacked(lines: Sequence[Any], middle: float) -> list[tuple[float, Any]]:
 
 
 def _length(text: str, **font: Any) -> float:
-    properties = FontProperties(size=_POINTS, **font)
-    return text_to_path.get_text_width_height_descent(text, properties, False)[0] / 72
+    return style.text_width(text, _POINTS, **font)
 
 
 def _cut(text: str, width: float, **font: Any) -> str:
