@@ -81,9 +81,9 @@ def typicality(fit: Any) -> pd.DataFrame:
     return pd.DataFrame(columns | {"score": membership * closeness}, fit.labels.index)
 
 
-def characteristic_genes(fit: Any, n_genes: int) -> pd.DataFrame:
-    """The rows of `typicality` that score highest in each theme, by theme and then by score."""
-    table, labels = typicality(fit), label_positions(fit)
+def characteristic_genes(fit: Any, table: pd.DataFrame, n_genes: int) -> pd.DataFrame:
+    """The rows of `typicality`'s table that score highest in each theme, by theme and score."""
+    labels = label_positions(fit)
     ranked = table.iloc[np.lexsort((-table["membership"], -table["score"], labels))]
     return ranked[ranked["theme"].notna()].groupby("theme", sort=False).head(n_genes)
 

@@ -26,7 +26,7 @@ from ..inference.transform import transform
 from ..models.labels import label_genes
 from ..models.model import MixedMembership
 from ..models.variants import knows_rows
-from .exemplars import CONFIDENT, characteristic_genes, switches
+from .exemplars import CONFIDENT, characteristic_genes, switches, typicality
 from .parallel import check_workers, run_tasks
 
 #: The least mean Jaccard index of a "stable" theme, and of a "loose" one.
@@ -157,7 +157,7 @@ def stability(
     jaccard = pd.DataFrame(_jaccard(ours, theirs, len(themes)), themes, refits.index)
     table = _table(fit, jaccard, refits["kind"])
     genes = fit.labels.to_frame("label").assign(agreement=same.mean(axis=1).to_numpy())
-    typical = characteristic_genes(fit, n_characteristic)
+    typical = characteristic_genes(fit, typicality(fit), n_characteristic)
     verdict, notes = _verdict(table, refits), _notes(table, refits)
     return Stability(verdict, notes, table, genes, jaccard, refits, typical, changes)
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..analysis.contrasts import Contrast
 from ..analysis.enrichment import Enrichment
-from ..analysis.exemplars import switches
+from ..analysis.exemplars import switches, typicality
 from ..analysis.placement import place_genes, placement_note
 from ..analysis.selection import Selection
 from ..analysis.stability import Stability, check_start
@@ -123,9 +123,9 @@ def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> s
         changes, lacking = None, [f"Switches of theme are left out. {error}"]
     else:
         lacking = []
-    libraries = examine_libraries(data)
+    libraries, typical = examine_libraries(data), typicality(fit)
     with figures.house_style():
-        cards = content.theme_cards(fit, levels, changes, found["enrichment"], stability)
+        cards = content.theme_cards(fit, levels, typical, changes, found["enrichment"], stability)
         drawn = figures.overview_figures(fit, found) | figures.library_figures(data, libraries)
 
     loader = jinja2.PackageLoader(__package__)
@@ -164,7 +164,7 @@ def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> s
         figures=drawn,
         relative=levels.relative,
         conditions=list(levels.clock.lines),
-        genes=content.gene_table(fit, levels, changes, stability),
+        genes=content.gene_table(fit, levels, typical, changes, stability),
         libraries=libraries,
         settings=content.settings(fit, start),
         versions=package_versions(),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import platform
 from collections.abc import Callable, Mapping
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -185,12 +186,15 @@ def load(
 
 def package_versions() -> dict[str, str]:
     versions = {"pyro-contagion": __version__, "python": platform.python_version()}
-    for name in _PACKAGES:
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:  # importable, but not installed under that name
-            versions[name] = "unknown"
-    return versions
+    return versions | {name: _version(name) for name in _PACKAGES}
+
+
+@cache
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # importable, but not installed under that name
+        return "unknown"
 
 
 def _first_backend(model: Mapping[str, Any]) -> str:

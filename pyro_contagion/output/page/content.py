@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...analysis.contrasts import Contrast
 from ...analysis.enrichment import Enrichment
-from ...analysis.exemplars import characteristic_genes, expected_rates, pooled, typicality
+from ...analysis.exemplars import characteristic_genes, expected_rates, pooled
 from ...analysis.likeness import look_alikes, tiny_themes
 from ...analysis.placement import MAX_FDR, PLACEMENTS, place_genes, shared_pairs
 from ...analysis.stability import Stability, nearest_themes
@@ -29,12 +29,15 @@ _STEPS = 50  # the gene table's curves are stored in this many steps a doubling
 def theme_cards(
     fit: Fit,
     levels: Levels,
+    typical: pd.DataFrame,
     changes: pd.DataFrame | None,
     enrichment: Enrichment | None,
     stability: Stability | None,
 ) -> list[dict[str, Any]]:
     summary, nearest = fit.summary(), nearest_themes(fit.profiles)
-    typical = characteristic_genes(fit, 8) if stability is None else stability.characteristic
+    leading = (
+        characteristic_genes(fit, typical, 8) if stability is None else stability.characteristic
+    )
     sets = None if enrichment is None else enrichment.top(3, grouped=True)
     tested = stability is not None and len(stability.refits)
     switching = fit.labels.index.isin([] if changes is None else changes.index)
@@ -62,7 +65,7 @@ def theme_cards(
                 "switching": None if changes is None else int((own & switching).sum()),
                 "shape": describe(profile, levels.clock),
                 "figure": figures[k],
-                "typical": list(names[typical.index[typical["theme"] == name]].items()),
+                "typical": list(names[leading.index[leading["theme"] == name]].items()),
                 "sets": None if sets is None else sets[sets["theme"] == name].to_dict("records"),
                 "stability": stability.table.loc[name] if stability and tested else None,
                 "twin": number(twins[name]) if name in twins else None,
@@ -91,11 +94,15 @@ def differing_genes(fit: Fit, contrast: Contrast | None) -> list[Any]:
 
 
 def gene_table(
-    fit: Fit, levels: Levels, changes: pd.DataFrame | None, stability: Stability | None
+    fit: Fit,
+    levels: Levels,
+    typical: pd.DataFrame,
+    changes: pd.DataFrame | None,
+    stability: Stability | None,
 ) -> dict[str, Any]:
     """The columns that the page's script shows. Shares are in hundredths, and -1 is missing."""
     genes, themes, placed = fit.labels.index, fit.profiles.columns, place_genes(fit)
-    typical, palette = typicality(fit), colors(fit)
+    palette = colors(fit)
     moves = placed["changes"].astype("Int8")
     rates = pd.DataFrame(np.divide(*pooled(fit))).mean(axis=1).fillna(-1)
     steps: dict[int, list[list[int]]] = {}

@@ -62,7 +62,8 @@ def overview(
         The figure, 183 mm wide with gene sets. Up to 30 themes fit on a page.
     """
     levels, palette = Levels(fit), colors(fit)
-    leading = characteristic_genes(fit, check_integer("n_genes", n_genes, 0))
+    typical = typicality(fit)
+    leading = characteristic_genes(fit, typical, check_integer("n_genes", n_genes, 0))
     names = gene_labels(fit)[~fit.labels.index.duplicated()]
     sets = None
     if enrichment is not None:
@@ -73,7 +74,7 @@ def overview(
 
     pitch = float(np.clip(8.4 / len(palette), 0.28, max(0.6, 2 / len(palette))))
     page = _Page(figure, pitch * len(palette), levels.clock, sets is not None)
-    edges = _draw_genes(page, fit, levels)
+    edges = _draw_genes(page, fit, levels, typical)
     for k, (theme, color) in enumerate(palette.items()):
         top, bottom = k * pitch, (k + 1) * pitch
         middle = top + pitch / 2
@@ -149,9 +150,9 @@ class _Page:
             self.canvas.fill_between(x[part], upper[part], lower[part], **look)
 
 
-def _draw_genes(page: _Page, fit: Any, levels: Levels) -> np.ndarray:
+def _draw_genes(page: _Page, fit: Any, levels: Levels, typical: pd.DataFrame) -> np.ndarray:
     """The heat map and the memberships. Returns the top and bottom of each theme's block."""
-    typical, palette, clock = typicality(fit), colors(fit), levels.clock
+    palette, clock = colors(fit), levels.clock
     membership = typical["membership"].to_numpy()
     order = np.lexsort((-typical["closeness"].to_numpy(), -membership.round(2), levels.labels))
     order = order[levels.labels[order] >= 0]
