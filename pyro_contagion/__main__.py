@@ -1,6 +1,13 @@
-"""`python -m pyro_contagion`, which is the same as `pyro-contagion`."""
+"""The command as a process of its own: `pyro-contagion`, or `python -m pyro_contagion`."""
 
 from .cli import main
+from .commands.haste import own_process
+
+
+def run() -> None:
+    with own_process():
+        main()
+
 
 if __name__ == "__main__":
-    main()
+    run()

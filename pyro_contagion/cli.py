@@ -12,7 +12,6 @@ from typer import Argument, Option
 
 from . import __version__
 from .commands.console import Console, guarded
-from .commands.haste import rare_collections
 
 app = typer.Typer(
     add_completion=False,
@@ -307,5 +306,4 @@ def describe(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit with its status."""
-    with rare_collections():
-        app(arguments, prog_name="pyro-contagion")
+    app(arguments, prog_name="pyro-contagion")

@@ -18,6 +18,7 @@ import pyro_contagion as pc
 from pyro_contagion import cli
 from pyro_contagion.analysis import selection, stability
 from pyro_contagion.commands import pipeline
+from pyro_contagion.output import overview
 from pyro_contagion.output.folder import MANIFEST, RESULTS, STAGE
 
 TABLE = pc.simulate(pc.DiNB(2), 60, 4, seed=0, replicates=2, mean_total=600).data.table
@@ -57,7 +58,7 @@ def brief_report(monkeypatch):
         path.write_text(repr(fit))
 
     monkeypatch.setattr(pc, "report", report)
-    monkeypatch.setattr(pipeline, "write_overview", lambda *args: None)
+    monkeypatch.setattr(overview, "write_overview", lambda *args: None)
     return given
 
 
@@ -478,7 +479,7 @@ def test_formulas_stay_text(run, brief_report):
         (pipeline, "write_table", OSError(errno.ENOSPC, "No space left on device"), 1, True),
         (pc, "report", OSError(errno.ENOSPC, "No space left on device"), 1, True),
         (pc, "report", OSError(errno.EFBIG, "File too large"), 1, True),
-        (pipeline, "write_overview", OSError(errno.ENOSPC, "No space left on device"), 1, True),
+        (overview, "write_overview", OSError(errno.ENOSPC, "No space left on device"), 1, True),
         (pc, "check_predictive", OSError(errno.EDQUOT, "Disk quota exceeded"), 1, True),
     ],
 )

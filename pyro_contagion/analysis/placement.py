@@ -23,6 +23,11 @@ PLACEMENTS = ("confident", "between", "uncertain")
 _TESTED: WeakKeyDictionary[Fit, pd.DataFrame | None] = WeakKeyDictionary()
 
 
+def remember_changes(fit: Fit, tested: pd.DataFrame | None) -> None:
+    """Spare `place_genes` its test, given the result of `changes` on this fit's counts."""
+    _TESTED[fit] = tested
+
+
 def place_genes(fit: Fit) -> pd.DataFrame:
     """Each gene's `placement`, `second_label` and `second_membership`, `changes` and `change_fdr`.
 
@@ -34,7 +39,7 @@ def place_genes(fit: Fit) -> pd.DataFrame:
     top, second = np.take_along_axis(theta, order, axis=1).T
     rules = [top >= CONFIDENT, (top + second >= PAIR) & (second >= EACH)]
     if fit not in _TESTED:
-        _TESTED[fit] = changes(fit)
+        remember_changes(fit, changes(fit.data, fit.model.covariates))
     tested = _TESTED[fit]
     fdr = np.full(len(genes), np.nan) if tested is None else tested["fdr"].to_numpy()
     columns = {

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from ..output.folder import CONTRAST, RESULTS, results_folder
 from .console import Console
 from .flags import Plan, Source
+from .haste import lasting, meanwhile
 
 
 def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console) -> None:
@@ -27,10 +30,19 @@ def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console
 
     # Each import is slower than the check before it, so a mistake is reported early.
     with results_folder(out, names, force) as folder:
-        from .reading import read_source
+        with lasting():
+            from .reading import read_source
 
         data = read_source(source, console)
+        # The test needs neither the fit nor torch, so it runs while torch is imported.
+        with meanwhile(partial(_changes, data, plan)) as changes:
+            with lasting():
+                from .pipeline import Pipeline
 
-        from .pipeline import Pipeline
+            Pipeline(data, plan, folder, console, source.counts[0].name, changes).run()
 
-        Pipeline(data, plan, folder, console, title=source.counts[0].name).run()
+
+def _changes(data: Any, plan: Plan) -> Any:
+    from ..analysis.change import changes
+
+    return changes(data, tuple(plan.covariate or ()))

@@ -1,4 +1,4 @@
-"""Time saved around the work: on the garbage collector, and by a second core."""
+"""Time saved around the work: on imports, on the exit, and by a second core."""
 
 from __future__ import annotations
 
@@ -6,58 +6,91 @@ import atexit
 import gc
 import multiprocessing
 import os
+import pickle
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import IO, TypeVar
+
+Result = TypeVar("Result")
 
 
 @contextmanager
-def rare_collections() -> Iterator[None]:
-    """The imports make a million lasting objects, which each full collection walks in vain."""
-    thresholds = gc.get_threshold()
+def own_process() -> Iterator[None]:
+    """Settings for a process that runs one command and ends."""
+    # The matrices are small, and BLAS's idle threads spin on cores that the kernels need.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
     gc.set_threshold(50_000, 10, 50)
-    atexit.register(gc.freeze)  # and so would those of the interpreter's exit
+    status = None
+
+    @atexit.register  # first, so that it runs after the handlers that stop workers
+    def leave() -> None:
+        """Skip the freeing of every module, which takes a third of a second."""
+        if isinstance(status, int):
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                stream.flush()
+            os._exit(status)
+
+    try:
+        yield
+    except SystemExit as stop:
+        status = stop.code
+        raise
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For imports, which make a million objects that every collection would walk in vain."""
+    gc.collect()  # or the garbage so far would last too
+    gc.disable()
     try:
         yield
     finally:
-        gc.set_threshold(*thresholds)
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager
-def meanwhile(write: Callable[[], object]) -> Iterator[Callable[[], object]]:
-    """Begin writing files in a forked process, and give a function that sees them finished.
+def meanwhile(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Begin `work` in a forked process, and give a function that waits for its result.
 
-    If there is no core to spare, or the process fails, that function does the writing itself. So
-    any error is raised here, as usual. Threads wouldn't help, since drawing holds the GIL.
+    If there is no core to spare, or the process fails, that function does the work itself. So
+    any error is raised here, as usual. Threads wouldn't help with work that holds the GIL.
     """
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
-        yield write
+        yield work
         return
-    process = multiprocessing.get_context("fork").Process(target=_quietly, args=(write,))
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            process.start()  # Python warns of the kernels' threads, which are idle by now
-    except OSError:
-        yield write
-        return
+    with ExitStack() as stack:
+        try:
+            # Not a pipe, which would keep the process and its memory until it was read.
+            file = stack.enter_context(tempfile.TemporaryFile())
+            process = multiprocessing.get_context("fork").Process(target=_aside, args=(work, file))
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                process.start()  # Python warns of the kernels' threads, which are idle by now
+        except OSError:
+            yield work
+            return
+        stack.callback(process.join)
+        stack.callback(process.kill)
 
-    def finish() -> object:
-        process.join()
-        return write() if process.exitcode else None
+        def finish() -> Result:
+            process.join()
+            if process.exitcode:
+                return work()
+            file.seek(0)
+            return pickle.load(file)
 
-    try:
         yield finish
-    finally:
-        process.kill()
-        process.join()
 
 
-def _quietly(write: Callable[[], object]) -> None:
-    import torch
-
-    torch.set_num_threads(1)  # OpenMP's threads don't survive a fork, and waiting for them hangs
+def _aside(work: Callable[[], object], file: IO[bytes]) -> None:
     try:
-        write()
+        if torch := sys.modules.get("torch"):
+            torch.set_num_threads(1)  # OpenMP's threads don't survive a fork, and waiting hangs
+        pickle.dump(work(), file)
+        file.flush()
     except BaseException:
         sys.exit(1)

@@ -17,6 +17,7 @@ from ..analysis.checkpoint import contents, fingerprint
 from ..analysis.courses import courses_of
 from ..analysis.pairing import pair_epochs
 from ..analysis.parallel import check_workers
+from ..analysis.placement import remember_changes
 from ..data.counts import Counts
 from ..data.covariates import check_covariates
 from ..errors import FitWarning, InputError
@@ -26,12 +27,11 @@ from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
 from ..output.folder import CONTRAST, Folder
 from ..output.h5ad import write_h5ad
-from ..output.overview import write_overview
 from ..output.saved import package_versions, save
 from ..output.tables import contrast_table, fit_tables, write_table
 from .console import FAILED, Console, explain
 from .flags import Plan
-from .haste import meanwhile
+from .haste import lasting, meanwhile
 from .summary import summarize, verdicts
 
 CHECKPOINTS = "checkpoints"
@@ -53,15 +53,24 @@ _STEPS = {
 class Pipeline:
     """One run. The fit is on disk before any check begins, and a check that fails is left out.
 
+    Args:
+        changes: gives the result of `changes` for these counts, if that is already under way.
+
     Attributes:
         found: the results of the steps that ran, by their names in `report`.
         failed: the steps that ended in an error other than being unsuited to the input.
     """
 
     def __init__(
-        self, data: Counts, plan: Plan, folder: Folder, console: Console, title: str
+        self,
+        data: Counts,
+        plan: Plan,
+        folder: Folder,
+        console: Console,
+        title: str,
+        changes: Callable[[], pd.DataFrame | None] | None = None,
     ) -> None:
-        self.data, self.plan, self.folder = data, plan, folder
+        self.data, self.plan, self.folder, self.changes = data, plan, folder, changes
         self.console, self.title, self.progress = console, title, console.shows_progress
         self.candidates = plan.candidates
         if plan.themes is None:  # a small table can't support the usual range
@@ -78,9 +87,15 @@ class Pipeline:
         fit = self._train(self._model(self._choose_themes()))
         try:
             save(fit, folder.new("fit.nc"))
-            for name, table in fit_tables(fit).items():
-                write_table(table, folder.new(name))
-            self._examine(fit)
+            with meanwhile(lambda: pc.check_predictive(fit, seed=self.plan.seed)) as predictive:
+                if self.changes:
+                    remember_changes(fit, self.changes())
+                for name, table in fit_tables(fit).items():
+                    write_table(table, folder.new(name))
+                tables = self._examine(fit)
+                self._draw(fit, predictive)
+            if self.plan.h5ad:
+                self._write("h5ad", lambda: write_h5ad(fit, tables, folder.new("results.h5ad")))
             record = {"verdicts": verdicts(fit, self.found), "failed": self.failed}
             written = folder.publish(record | {"versions": package_versions()})
         except BaseException as error:
@@ -165,7 +180,8 @@ class Pipeline:
             raise
         return self.found["selection"].best
 
-    def _examine(self, fit: Fit) -> None:
+    def _examine(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        """Run the checks but the predictive one, and write and return their tables."""
         plan, found = self.plan, self.found
         start = found.get("start")
         trained = start or fit
@@ -175,7 +191,6 @@ class Pipeline:
             self._step(
                 "comparison", lambda: pc.compare(trained, self._fit(fit.model, "cavi", starts))
             )
-        self._step("predictive", lambda: pc.check_predictive(fit, seed=plan.seed))
         if self.has_conditions:
             self._step("contrast", lambda: pc.contrast(fit, plan.reference))
         if (gene_sets := plan.gene_sets) is not None:
@@ -189,14 +204,20 @@ class Pipeline:
             tables["contrast"] = contrast_table(fit, found["contrast"])
         for name, table in tables.items():
             write_table(table, self.folder.new(f"{name}.tsv"))
+        return tables
+
+    def _draw(self, fit: Fit, predictive: Callable[[], object]) -> None:
+        # Only now, so that matplotlib is imported while the predictive check has the other core.
+        with lasting():
+            from ..output.overview import write_overview
+
         self.console.say("Writing the report.")
-        report = self.folder.new("report.html")
+        found, report = self.found, self.folder.new("report.html")
         figures = [self.folder.new(f"overview.{kind}") for kind in ("pdf", "svg")]
         with meanwhile(lambda: write_overview(fit, found.get("enrichment"), figures)) as finish:
+            self._step("predictive", predictive)
             self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
             self._write("overview", finish)
-        if plan.h5ad:
-            self._write("h5ad", lambda: write_h5ad(fit, tables, self.folder.new("results.h5ad")))
 
     def _write(self, name: str, work: Callable[[], Any]) -> None:
         """A step that writes files. If the disk fails it, the earlier results must stay."""

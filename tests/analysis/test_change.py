@@ -8,8 +8,6 @@ from pyro_contagion.analysis.change import changes
 from pyro_contagion.analysis.significance import Replicates
 from pyro_contagion.models import splits
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
-
 
 def counts(n_genes, replicates, n_changing=0):
     """Negative binomial genes, flat but for the first few, with dispersions of their own."""
@@ -20,13 +18,9 @@ def counts(n_genes, replicates, n_changing=0):
     return pc.Counts(rng.negative_binomial(size, size / (size + mean)), epochs, depth)
 
 
-def quick_fit(data):
-    return pc.fit(pc.DiP(2), data, "cavi", n_starts=1, max_iter=2)
-
-
 @pytest.mark.parametrize("replicates", [2, 3])
 def test_flat_genes_have_uniform_p_values_and_changing_ones_are_found(replicates):
-    found = changes(quick_fit(counts(4200, replicates, n_changing=200)))
+    found = changes(counts(4200, replicates, n_changing=200))
     flat = found["p_value"].iloc[200:]
     assert stats.kstest(flat, "uniform").statistic < 0.03
     assert 0.005 < (flat < 0.01).mean() < 0.015
@@ -63,10 +57,10 @@ def test_genes_that_cannot_be_tested_have_no_p_value():
     data = counts(200, 2)
     table = data.table.astype(float)
     table.iloc[0], table.iloc[1, 2:], table.iloc[2, :2] = 0, np.nan, np.nan
-    found = changes(quick_fit(pc.Counts(table, data.epochs, data.size_factors)))
+    found = changes(pc.Counts(table, data.epochs, data.size_factors))
     assert found.isna().all(axis=1).tolist() == [True, True] + [False] * 198
     pd.testing.assert_index_equal(found.index, table.index)
 
 
 def test_there_is_no_test_without_replicates():
-    assert changes(quick_fit(counts(50, 1))) is None
+    assert changes(counts(50, 1)) is None
