@@ -100,7 +100,7 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
         figures["contrast"] = _encoded(figure)
     if comparison := found["comparison"]:
         figure, panels = Figure((11.5, 3.3)), []
-        for left in (1.0, 4.55, 8.0):
+        for left in (1.0, 4.5, 7.92):
             panels.append(figure.add_axes((left / 11.5, 0.145, 2.8 / 11.5, 0.775)))
         plot.comparison(comparison, axes=panels)
         figures["comparison"] = _encoded(figure)
