@@ -22,7 +22,7 @@ from ..data.counts import Counts
 from ..data.covariates import check_covariates
 from ..errors import FitWarning, InputError
 from ..inference.result import Fit
-from ..inference.starts import shared_starts
+from ..inference.sharing import shared_work
 from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
 from ..output.folder import CONTRAST, Folder
@@ -80,7 +80,7 @@ class Pipeline:
         self.found: dict[str, Any] = {}
         self.failed: list[str] = []
 
-    @shared_starts()  # SVI and its CAVI reference begin at the same point
+    @shared_work()  # SVI and its CAVI reference begin at the same point
     def run(self) -> Fit:
         folder = self.folder
         self._check()

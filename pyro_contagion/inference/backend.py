@@ -12,6 +12,7 @@ from ..models.kinds import Values
 from ..models.model import MixedMembership, bind
 from .compiled.backend import Compiled, gene_order, lacks
 from .interface import Backend
+from .sharing import once
 from .traced.backend import Traced
 
 _BACKENDS: dict[str, type[Backend]] = {"compiled": Compiled, "traced": Traced}
@@ -43,6 +44,13 @@ def open_backend(
 def open_for_fitting(name: str, model: MixedMembership, data: Counts, reorder: bool) -> Backend:
     """The compiled back end sorts genes by their counts, so that their order can't affect a fit."""
     order = gene_order(model, data) if reorder and name == "compiled" else None
-    backend = open_backend(name, model, data if order is None else data.take(order))
+    data, opened = data if order is None else data.take(order), []
+
+    def measure() -> Values:
+        opened.append(open_backend(name, model, data))
+        return opened[0].sites.observed
+
+    known = once(("observed", model), data, measure)
+    backend = opened[0] if opened else open_backend(name, model, data, known=known)
     backend.order = order
     return backend

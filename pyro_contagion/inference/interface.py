@@ -116,6 +116,10 @@ class Backend(ABC):
                     "rates mu of DiP. Use method='svi', which takes any prior."
                 )
 
+    def rough(self) -> Backend:
+        """A back end whose likelihood is near enough to rank starts by, and may be quicker."""
+        return self
+
     def map(self, work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
         """`work` on each task. It may run the model, so only kernels can take it on threads."""
         return list(map(work, tasks))

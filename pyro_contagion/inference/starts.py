@@ -6,12 +6,6 @@ each gene to one theme. The starts run on a sample of genes, and the likeliest w
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
-
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -32,35 +26,17 @@ from .algorithms.sweep import first_usage
 from .compiled.backend import Compiled
 from .interface import Backend
 from .ordering import content_order, peak_order, permute, themes_are_exchangeable
+from .sharing import once
 
 _SAMPLE = 2048
 _SHORT_RUN = 10
 _SHORT_TOL = 1e-4
 
 
-_FOUND: ContextVar[list[tuple[Any, Values]] | None] = ContextVar("starts", default=None)
-
-
-@contextmanager
-def shared_starts() -> Iterator[None]:
-    """Inside, fits of one model to the same counts search for their common start only once."""
-    token = _FOUND.set([])
-    try:
-        yield
-    finally:
-        _FOUND.reset(token)
-
-
 def find_start(backend: Backend, n_starts: int, seed: int, progress: bool = False) -> Values:
     """The sites' starting values, and each gene's "usage" under them."""
-    found, settings = _FOUND.get(), (backend.model, backend.name, n_starts, seed)
-    for (earlier, data), start in found or ():
-        if earlier == settings and data.equals(backend.data):
-            return copy.deepcopy(start)
-    start = _search(backend, n_starts, seed, progress)
-    if found is not None:
-        found.append(((settings, backend.data), copy.deepcopy(start)))
-    return start
+    settings = "start", backend.model, backend.name, n_starts, seed
+    return once(settings, backend.data, lambda: _search(backend, n_starts, seed, progress))
 
 
 def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Values:
@@ -96,19 +72,23 @@ def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Value
             # rate that begins at 0 stays there.
             groups = (groups + 1 / sites.n_themes) / 2
         values = sites.values_at(guess_from_groups(design, genes, rates, groups))
-        return Mixture(backend, values | {"usage": groups}, genes=genes, held=held)
+        return Mixture(rough, values | {"usage": groups}, genes=genes, held=held)
 
     def advance(mixture: Mixture) -> float:
         return run(mixture, len(genes), _SHORT_RUN, _SHORT_TOL)[0][-1]
 
+    rough = backend.rough()
     candidates = [begin(attempt) for attempt in range(n_starts)]
     # Only the worse half is dropped at a time, since an early lead often doesn't last.
-    rounds = range((n_starts - 1).bit_length() + 1)
+    rounds = range((n_starts - 1).bit_length())
     for _ in tqdm(rounds, "Starts", disable=not progress, leave=False, unit=" rounds"):
-        heights = backend.map(advance, candidates)
-        ranks = np.argsort(-np.array(heights), kind="stable")
+        ranks = np.argsort(-np.array(backend.map(advance, candidates)), kind="stable")
         candidates = [candidates[rank] for rank in ranks[: (len(ranks) + 1) // 2]]
-    return _for_all_genes(backend, candidates[0].point.values)
+    if (best := candidates[0]).likelihood.backend is not backend:
+        shared = {n: v for n, v in best.point.values.items() if n not in backend.gene_axes}
+        best = Mixture(backend, shared | {"usage": best.point.sweep.usage}, genes=genes)
+    advance(best)
+    return _for_all_genes(backend, best.point.values)
 
 
 def _stand_in(backend: Backend) -> Backend | None:

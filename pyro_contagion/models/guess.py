@@ -43,12 +43,25 @@ def features(rates: np.ndarray, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def spread_centres(points: np.ndarray, n_themes: int, seed: int) -> np.ndarray:
+    """Greedy k-means++. A test holds it to scikit-learn's, whose import outlasts a whole fit."""
+    points = np.resize(points, (max(len(points), n_themes), points.shape[1]))
+    rng, squares = np.random.RandomState(seed), (points**2).sum(axis=1)
+    chosen, nearest = [], np.full(len(points), np.inf)
+    tried = rng.choice(len(points), 1, p=np.full(len(points), 1 / len(points)))
+    for _ in range(n_themes):
+        distances = (squares[tried, None] - 2 * points[tried] @ points.T + squares).clip(0, nearest)
+        best = distances.sum(axis=1).argmin()
+        chosen.append(tried[best])
+        edges = (nearest := distances[best]).cumsum()
+        places = rng.uniform(size=2 + int(np.log(n_themes))) * edges[-1]
+        tried = np.searchsorted(edges[:-1], places)
+    return points[chosen]
+
+
 def cluster(points: np.ndarray, n_themes: int, seed: int) -> np.ndarray:
     """Genes x themes indicators from k-means++ and a few of Lloyd's steps."""
-    from sklearn.cluster import kmeans_plusplus  # slow to import, and most calls never get here
-
-    padded = np.resize(points, (max(len(points), n_themes), points.shape[1]))
-    centres, _ = kmeans_plusplus(padded, n_themes, random_state=seed)
+    centres = spread_centres(points, n_themes, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # an empty cluster starts at the pooled rate
         _, labels = kmeans2(points, centres, iter=10, minit="matrix")

@@ -5,13 +5,21 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 import pyro
 import torch
 from pyro import poutine
+from threadpoolctl import ThreadpoolController
 
 # Pyro's handler stack and parameter store are shared by all threads.
 _LOCK = threading.RLock()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """Kept, since finding the libraries takes milliseconds."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -28,12 +36,13 @@ def float64() -> Iterator[None]:
 def isolated(seed: int, device: str = "cpu") -> Iterator[None]:
     """An empty parameter store, a seeded generator, float64, gradients and one thread.
 
-    torch's sums depend on its number of threads, and results here must not.
+    torch's and BLAS's sums depend on their number of threads, and results here must not.
     """
     with ExitStack() as stack:
         stack.enter_context(_LOCK)
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(1)
+        stack.enter_context(_blas().limit(limits=1))
         on_cpu = torch.device(device).type == "cpu"
         stack.enter_context(torch.random.fork_rng(devices=[] if on_cpu else None))
         if on_cpu:

@@ -61,16 +61,18 @@ class ScaleEM(ExactEM):
     lattices: list[Lattice] | None = None
     #: The log height of ω's flat prior, over all genes. It is set to keep the objective unbroken.
     height = 0.0
+    alpha_sum = 0.0
 
     def refine(self) -> bool:
-        if self.lattices:
-            return False
         given, design = self.point, self.sites.design
+        if self.lattices:  # from near 0, α gains too little at first to show in the objective
+            risen = given.values["alpha"].sum() > 2 * self.alpha_sum
+            self.alpha_sum = given.values["alpha"].sum()
+            return risen
         # The total took one of a gene's degrees of freedom.
         values = given.values | self._widened(design.n_epochs / max(design.n_epochs - 1, 1))
-        widest = values["alpha"]
-        if "alpha" not in self.held:  # which may now rise, so the nodes allow for more mixing
-            values["alpha"] = _lifted(widest, given.sweep.usage, _LEAST_START)
+        widest, self.alpha_sum = values["alpha"], values["alpha"].sum()
+        if "alpha" not in self.held:  # it may now rise, so the nodes allow for more mixing
             widest = _lifted(widest, given.sweep.usage, 10 * _LEAST_START)
         self.lattices = place(self._at(values), widest, COARSE)
         point = self._expect(values, given.sweep.usage, summed)

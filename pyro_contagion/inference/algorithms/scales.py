@@ -16,7 +16,7 @@ from scipy.sparse import csc_array
 
 from ..interface import Likelihood, Nodes
 from ..kernels.mixture import NEGLIGIBLE, weigh
-from ..kernels.partitions import draw_assignments, exact_genes
+from ..kernels.partitions import draw_assignments, exact_evidence, exact_genes
 from ..kernels.runtime import chunks
 from .e_steps import block_sums
 from .sweep import Sweep, add_up, rows_of
@@ -68,11 +68,21 @@ class _AtNodes(NamedTuple):
 
 
 def _solve(likelihood: Likelihood, alpha: np.ndarray, nodes: Nodes) -> _AtNodes:
-    table, shares = likelihood.table_at(nodes), likelihood.log_shares
+    table = likelihood.table_at(nodes)
     prior = rows_of(alpha, table.shape[1], nodes.rows)
     found = _AtNodes(table, *exact_genes(table, likelihood.cells.seen.take(nodes.rows, 0), prior))
-    found.heights[:] += shares[nodes.rows if len(shares) > 1 else 0, nodes.levels]
-    return found
+    return found._replace(heights=found.heights + _log_shares(likelihood, nodes))
+
+
+def _heights(likelihood: Likelihood, alpha: np.ndarray, nodes: Nodes) -> np.ndarray:
+    table = likelihood.table_at(nodes)
+    prior = rows_of(alpha, table.shape[1], nodes.rows)
+    return exact_evidence(table, prior) + _log_shares(likelihood, nodes)
+
+
+def _log_shares(likelihood: Likelihood, nodes: Nodes) -> np.ndarray:
+    shares = likelihood.log_shares
+    return shares[nodes.rows if len(shares) > 1 else 0, nodes.levels]
 
 
 def place(likelihood: Likelihood, alpha: np.ndarray, rule: Rule) -> list[Lattice]:
@@ -108,7 +118,7 @@ def _place(likelihood: Likelihood, alpha: np.ndarray, rule: Rule, genes: slice) 
     shift = mode[line] + spacing[line] * (way / 2 + side)
     best, last, tried = np.full(size, -np.inf), np.full(len(line), np.inf), []
     for _ in range(_MOST_STEPS):
-        height = _solve(likelihood, alpha, at(line, shift)).heights + np.log(spacing[line])
+        height = _heights(likelihood, alpha, at(line, shift)) + np.log(spacing[line])
         np.maximum.at(best, owners[line], height)
         tried.append((line, shift, height))
         going = (height > last) | (height > best[owners[line]] - rule.search)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,7 @@ from .any_prior import gauss_newton
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from .natural_gradient import NaturalGradient
 from .replicates import BetaNegativeBinomialLikelihood, StrengthGradient
+from .rough import RoughLikelihood
 
 _LIKELIHOODS: dict[type, type[CompiledLikelihood]] = {
     Poisson: PoissonLikelihood,
@@ -90,9 +92,19 @@ class Compiled(Backend):
     ) -> Values:
         return {name: estimates[name] for name in self.sites.kinds if name in estimates}
 
+    @cached_property
+    def _likelihood(self) -> type[CompiledLikelihood]:
+        return _LIKELIHOODS[type(self.model.emission)]
+
+    def rough(self) -> Backend:
+        if self._likelihood is not BetaNegativeBinomialLikelihood:
+            return self
+        other = copy(self)
+        other._likelihood = RoughLikelihood
+        return other
+
     def at(self, values: Values) -> Likelihood:
-        design = self.sites.design
-        likelihood = _LIKELIHOODS[type(self.model.emission)]
+        design, likelihood = self.sites.design, self._likelihood
         fixed = {name: value for name, value in self.sites.fixed.items() if name != "theta"}
         return likelihood(self, fixed | values, design.cells, np.arange(design.n_genes))
 
@@ -105,7 +117,7 @@ class Compiled(Backend):
     def read(self, trace: poutine.Trace, rows: np.ndarray | None) -> Likelihood:
         tensors = tensors_in(trace)
         values = {name: as_array(tensors[name]) for name in tensors.keys() - {"theta", "alpha"}}
-        cells, likelihood = self.sites.design.cells, _LIKELIHOODS[type(self.model.emission)]
+        cells, likelihood = self.sites.design.cells, self._likelihood
         if rows is None:
             return likelihood(self, values, cells, np.arange(len(cells.seen)))
         return likelihood(self, values, cells.take(rows), rows)

@@ -10,9 +10,23 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.runtime import inline, kernel
-from ..kernels.special import SHIFT, dot, lgamma_rest, log, log_ratio, polygammas, stirling_gap
+from ..kernels.special import (
+    PARTS_CONSTANT,
+    SHIFT,
+    dot,
+    lgamma_parts,
+    lgamma_rest,
+    log,
+    log_ratio,
+    polygammas,
+    stirling_gap,
+)
 
 _LEAST_PHI = 1e-16
+# Up to this count, terms that aren't paired still cancel to within 1e-8.
+_MODEST = 1e6
+# The replicates whose gamma functions share a logarithm.
+_SHARED_LOGS = 4
 
 
 @inline
@@ -89,30 +103,70 @@ def negative_binomial_table(
     size = stop - start
     table = np.empty((len(mu), mu.shape[1], size))
     base, seen, kappas = np.empty(size), np.empty(size), np.empty(size)
-    used = np.empty(y.shape[1], np.bool_)
+    used, total, product = np.empty(y.shape[1], np.bool_), np.empty(size), np.empty(size)
     for t in range(len(mu)):
-        base[:], seen[:] = 0.0, 0.0
+        base[:], seen[:], total[:], product[:] = 0.0, 0.0, 0.0, 1.0
+        paired = False
+        for r in range(y.shape[1]):
+            paired |= _any_over(y[t, r, start:stop], _MODEST)
         for r in range(y.shape[1]):
             ys, xs = y[t, r, start:stop], x[t, r, start:stop]
             used[r] = dot(xs, xs) > 0
             for n in range(size):
                 base[n] += _saturated(ys[n])
                 seen[n] += 1.0 if xs[n] > 0 else 0.0
+            for n in range(0 if paired else size):  # Σ y log(x μ / y) needs no logarithm a theme
+                base[n] += ys[n] * log(xs[n] / ys[n]) if xs[n] * ys[n] > 0 else 0.0
+                total[n] += ys[n] if xs[n] > 0 else 0.0
         for k in range(mu.shape[1]):
             out, rate, shared = table[t, k], mu[t, k], kappa[t, k]
-            gap = stirling_gap(shared)
+            gap, log_rate = stirling_gap(shared), log(rate)
             if _all_one(noise):
                 for n in range(size):
                     kappas[n] = shared
-                    out[n] = base[n] + seen[n] * gap
+                    out[n] = base[n] + total[n] * log_rate + seen[n] * gap
             else:
                 for n in range(size):
                     kappas[n] = shared / noise[n]
-                    out[n] = base[n] + seen[n] * stirling_gap(kappas[n])
+                    out[n] = base[n] + total[n] * log_rate + seen[n] * stirling_gap(kappas[n])
             for r in range(y.shape[1]):
+                ys, xs = y[t, r, start:stop], x[t, r, start:stop]
+                if paired:
+                    _add_cells(ys, xs, rate, kappas, out)
+                    continue
                 if used[r]:
-                    _add_cells(y[t, r, start:stop], x[t, r, start:stop], rate, kappas, out)
+                    _add_modest_cells(ys, xs, rate, kappas, product, out)
+                if r % _SHARED_LOGS == _SHARED_LOGS - 1 or r == y.shape[1] - 1:
+                    for n in range(size):
+                        out[n] += 0.5 * log(product[n])
+                        product[n] = 1.0
     return table
+
+
+@kernel
+def _add_modest_cells(
+    y: np.ndarray,
+    x: np.ndarray,
+    rate: float,
+    kappa: np.ndarray,
+    product: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`_add_cells` less y log(m / y), and less half the log of what it multiplies `product` by."""
+    for n in range(len(out)):
+        count, m, size = y[n], x[n] * rate, kappa[n]
+        factor, rest = lgamma_parts(count + size)
+        term = (count + size) * log_ratio(count + size + SHIFT, m + size, count - m + SHIFT)
+        out[n] += term + rest + PARTS_CONSTANT if m > 0 else 0.0
+        product[n] *= factor if m > 0 else 1.0
+
+
+@kernel
+def _any_over(values: np.ndarray, limit: float) -> bool:
+    over = 0
+    for n in range(len(values)):
+        over += values[n] > limit
+    return over > 0
 
 
 @kernel

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyro
@@ -20,15 +20,6 @@ from . import count_kernels, odds_kernels
 from .amplitude import stretched, through_power
 from .likelihood import NegativeBinomialLikelihood, plain, poisson
 from .natural_gradient import NaturalGradient
-
-
-class _Pooled(NamedTuple):
-    """What the kernels take of each epoch and gene, and no theme changes."""
-
-    totals: np.ndarray
-    sizes: np.ndarray
-    scale: np.ndarray
-    splits: np.ndarray
 
 
 def profile_step(mu: np.ndarray, statistics: dict[str, Any]) -> np.ndarray:
@@ -80,20 +71,27 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         return self.values["w"][:, None] * self.values["tau"]
 
     @cached_property
-    def _pooled(self) -> _Pooled:
+    def _pooled(self) -> tuple[np.ndarray, ...]:
+        """What the kernels take and no theme changes, with genes last.
+
+        That is each epoch's total, its size, the odds at μ = 1 and the terms of its split; or,
+        without replicates, the counts and exposures.
+        """
+        if not self._replicated:
+            return self.cells[:2]
         precision, y = self._precision(), self.cells.y
         sizes = plain(precision[:, None] * self.cells.depth())
         splits = odds_kernels.split_terms(y, sizes)
-        return _Pooled(y.sum(axis=1), sizes.sum(axis=1), self.cells.omega / precision, splits)
+        return y.sum(axis=1), sizes.sum(axis=1), self.cells.omega / precision, splits
 
     def prepare(self) -> None:
         assert self._themes
-        assert not self._replicated or self._pooled
+        assert self._pooled
 
     def given(self, values: Values) -> Likelihood:
         other = super().given(values)
         same = all(other.values.get(name) is self.values.get(name) for name in ("tau", "w"))
-        if same and self._replicated and other.cells is self.cells:
+        if same and other.cells is self.cells:
             vars(other)["_pooled"] = self._pooled
         return other
 
@@ -129,17 +127,14 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         return np.sum(sums, axis=(0, 2))[2:] * [[-1.0], [1.0]]  # κ falls as δ rises
 
     def _columns(self, genes: slice) -> list[np.ndarray]:
-        """What the kernels take of some genes: `_pooled`, or without replicates y and x."""
-        arrays = self._pooled if self._replicated else self.cells[:2]
-        return [plain(array[..., genes]) for array in arrays]
+        return [np.ascontiguousarray(array[..., genes]) for array in self._pooled]
 
     def _by_level(self, nodes: Nodes) -> Iterator[tuple[int, list[np.ndarray]]]:
         """Where each level's nodes begin, and their `_columns`."""
-        arrays = self._pooled if self._replicated else self.cells[:2]
         edges = np.searchsorted(nodes.levels, np.arange(len(self._powers) + 1))
         for first, last in pairwise(edges):
             rows = nodes.rows[first:last]
-            cells = [array.take(rows, axis=-1) for array in arrays]
+            cells = [array.take(rows, axis=-1) for array in self._pooled]
             change = nodes.omega[first:last] / np.maximum(self.cells.omega[rows], 1e-300)
             cells[2 if self._replicated else 1] *= change
             yield first, cells

@@ -15,6 +15,8 @@ from .special import log
 
 #: Where EM needs only a rough step, a φ under this is left out of the sums. Most are.
 NEGLIGIBLE = 1e-4
+# The epochs that share a logarithm. Each factor is at least the straying times the least weight.
+_FACTORS = 10
 
 
 @kernel
@@ -31,11 +33,12 @@ def assign_main_themes(
     for start in range(0, size, TILE):
         width = min(TILE, size - start)
         scale_tile(table, start, likelihood, offset)
-        load_tile(weights, start, prior)
+        if start == 0 or len(weights) > 1:
+            load_tile(weights, start, prior)
         load_tile(observed, start, seen)
         for k in range(n_themes):
             for n in range(TILE):
-                joint[0, k, n] = log(prior[k, n])
+                joint[0, k, n], main[0, k, n] = 0.0, prior[k, n]
         for t in range(n_epochs):
             away[:] = 0.0
             for k in range(n_themes):
@@ -44,7 +47,12 @@ def assign_main_themes(
             for k in range(n_themes):
                 for n in range(TILE):
                     mixed[t, k, n] = (1.0 - stray) * likelihood[t, k, n] + away[n]
-                    joint[0, k, n] += log(mixed[t, k, n])
+                    main[0, k, n] *= mixed[t, k, n]
+            if t % _FACTORS == _FACTORS - 1 or t == n_epochs - 1:
+                for k in range(n_themes):
+                    for n in range(TILE):
+                        joint[0, k, n] += log(main[0, k, n])
+                        main[0, k, n] = 1.0
         scale_tile(joint, 0, main, top)
         total[:] = 0.0
         for k in range(n_themes):

@@ -12,12 +12,13 @@ The products are kept for the subsets of each half of the epochs, and multiplied
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .lanes import WIDTH, each, load, matrix, multiply, store
 from .mean_field import TILE, load_tile, scale_tile
-from .runtime import kernel
+from .runtime import inline, kernel
 from .special import log
 
 # A floor on products, since subnormal numbers are slow.
@@ -112,6 +113,35 @@ def _fold(
         store(blocks, (k, n), load(mass, (0, k, 0)))
 
 
+@inline
+def _evidence(total: np.ndarray, prior: np.ndarray, n: int, n_epochs: int) -> Any:
+    """F(all epochs) Γ(A) / Γ(A + T)."""
+    alpha_sum, rising = each(0.0), each(1.0)
+    for k in range(len(prior)):
+        alpha_sum += load(prior, (k, n))
+    for t in range(n_epochs):
+        rising = rising * (alpha_sum + each(t))
+    return load(total, (len(total) - 1, 0)) / rising
+
+
+@kernel
+def exact_evidence(table: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """log p(y_n) alone, in a third of `exact_genes`' time."""
+    n_epochs, n_themes, size = table.shape
+    likelihood, prior, weights, early, late, h, total = _work_space(n_epochs, n_themes)
+    log_evidence, offset, evidence = np.empty(size), np.empty(TILE), np.ones(TILE)
+    for start in range(0, size, TILE):
+        scale_tile(table, start, likelihood, offset)
+        if start == 0 or len(alpha) > 1:
+            load_tile(alpha, start, prior)
+        for n in range(0, TILE, WIDTH):
+            _sum_partitions(likelihood, prior, n, weights, early, late, h, total)
+            store(evidence, (n,), _evidence(total, prior, n, n_epochs))
+        for n in range(min(TILE, size - start)):
+            log_evidence[start + n] = offset[n] + log(evidence[n])
+    return log_evidence
+
+
 @kernel
 def exact_genes(
     table: np.ndarray, observed: np.ndarray, alpha: np.ndarray
@@ -134,8 +164,8 @@ def exact_genes(
         for n in range(0, width, WIDTH):
             _sum_partitions(likelihood, prior, n, weights, early, late, h, total)
             # Block S has theme k with chance (|S| - 1)! F(the rest) / F(all) times its product.
-            whole, alpha_sum = load(total, (last, 0)), each(0.0)
-            inverse = each(1.0) / whole
+            store(evidence, (n,), _evidence(total, prior, n, n_epochs))
+            inverse = each(1.0) / load(total, (last, 0))
             store(h, (0, 0), each(0.0))
             for s in range(1, last + 1):
                 store(h, (s, 0), each(weights[s]) * load(total, (last - s, 0)) * inverse)
@@ -148,10 +178,6 @@ def exact_genes(
                 for t in range(n_epochs):
                     draws += load(seen, (t, n)) * load(found, (t, k, n))
                 store(used, (k, n), draws)
-                alpha_sum += load(prior, (k, n))
-            for t in range(n_epochs):
-                whole = whole / (alpha_sum + each(t))
-            store(evidence, (n,), whole)
         for t in range(n_epochs):
             for k in range(n_themes):
                 out = phi[t, k, start : start + width]

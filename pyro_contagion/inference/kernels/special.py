@@ -19,9 +19,10 @@ from .runtime import inline, reduction
 SHIFT = 8.0
 #: From here on the series is within 1e-10 with no shift.
 UNSHIFTED = 4.0
+#: What `lgamma_parts` leaves out.
+PARTS_CONSTANT = 0.5 * math.log(2.0 * math.pi) - SHIFT
 
 _LOG_2 = math.log(2.0)
-_HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
 _ATANH = tuple(2.0 / n for n in range(21, 0, -2))
 _EXP = tuple(1.0 / math.factorial(n) for n in range(12, -1, -1))
 _BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
@@ -83,7 +84,7 @@ def lgamma_rest(z: float) -> float:
     w3 = w * w * w
     w6 = w3 * w3
     p, q, r = w6 * w6 * w3, rising * rising, 1.0 / w
-    return 0.5 * log_ratio(p, q, p - q) + r * _horner(r * r, _LGAMMA) + (_HALF_LOG_2PI - SHIFT)
+    return 0.5 * log_ratio(p, q, p - q) + r * _horner(r * r, _LGAMMA) + PARTS_CONSTANT
 
 
 @inline
