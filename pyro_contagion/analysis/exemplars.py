@@ -102,7 +102,8 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         phi, level = joint.sum(axis=2), joint.sum(axis=(1, 3)).argmax(axis=1)
         return phi.argmax(axis=2), phi.max(axis=2) * chunk.seen, level
 
-    theme, chance, level = map(np.concatenate, zip(*fitted.each_chunk(work), strict=True))
+    rows = _may_switch(fitted, min_probability)
+    theme, chance, level = map(np.concatenate, zip(*fitted.each_chunk(work, rows), strict=True))
     steps = []
     for line in courses_of(fit.data).lines.values():
         gene, place = np.nonzero(chance[:, line] >= min_probability)
@@ -111,7 +112,7 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         steps.append(np.stack([gene[1:], epoch[:-1], epoch[1:]])[:, changed])
     gene, before, after = np.concatenate(steps, axis=1)
     rates = np.maximum(fitted.likelihood.rates(), 1e-9)
-    first, column = level[gene] * fit.model.n_themes, gene % rates.shape[2]
+    first, column = level[gene] * fit.model.n_themes, rows[gene] % rates.shape[2]
     new, old = (rates[after, first + theme[gene, epoch], column] for epoch in (after, before))
     fold = new / old
     themes, epochs = fit.profiles.columns, fit.profiles.index
@@ -124,4 +125,14 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
         "fold": fold,
     }
     order = np.lexsort((-columns["probability"], -np.abs(np.log(fold))))
-    return pd.DataFrame(columns, fit.labels.index[gene]).iloc[order]
+    return pd.DataFrame(columns, fit.labels.index[rows[gene]]).iloc[order]
+
+
+def _may_switch(fitted: Fitted, least: float) -> np.ndarray:
+    """Rows that include every gene with a switch. Exact φ is dear, and its sums rule most out."""
+    fit = fitted.fit
+    if fit.method != "exact" or fit.concentration is None or fitted.likelihood.carry is not None:
+        return np.arange(len(fit.labels))
+    # The slack is for Monte Carlo error.
+    used = (fit.concentration.to_numpy() - fitted.alpha >= 0.9 * least).sum(axis=1)
+    return np.flatnonzero(used >= min(used.max(), 2))

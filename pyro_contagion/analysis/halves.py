@@ -17,10 +17,14 @@ from ..models.model import MixedMembership
 from .folds import Task, assign_folds
 from .growth import grow
 
-#: Shares of the most that any number of themes gains over one: the bulk of it, and nearly all.
-BULK, NEARLY_ALL = 0.85, 0.97
-#: A clear set of themes is complete soon after the bulk. A continuum trails on, and where it
-#: reaches nearly all is luck. So K is at most this many times the themes that give the bulk.
+#: The bulk of the most that any number of themes gains over one.
+BULK = 0.85
+#: Themes are complete when what is left to gain is this part of an average theme's gain.
+LEFT = 0.08
+#: A clear set is complete within this many times the themes that give the bulk, and within this
+#: part of the range, so that the plateau after it has been seen.
+SOON, SEEN = 1.8, 0.8
+#: A continuum trails on, and where it is complete is luck. It gets this many times those themes.
 TAIL = 4 / 3
 
 # The most genes that a search trains on. Four times as many are scored.
@@ -94,7 +98,10 @@ def enough_themes(share: np.ndarray) -> int:
     """The number of themes to keep, given each K's share of the gain, from K = 1."""
     after = int(np.argmax(share >= BULK))
     bulk = np.interp(BULK, share[after - 1 : after + 1], [after, after + 1])
-    return min(int(np.argmax(share >= NEARLY_ALL)) + 1, max(round(TAIL * bulk), after + 1))
+    complete = int(np.argmax(1 - share <= LEFT / np.arange(1, len(share) + 1))) + 1
+    if complete <= min(SOON * bulk, SEEN * len(share)):
+        return complete
+    return min(complete, max(round(TAIL * bulk), after + 1))
 
 
 def _shared(ours: list[int], theirs: list[int]) -> float:

@@ -285,9 +285,8 @@ def reproducible(scores: pd.DataFrame, sizes: list[int], agreement: np.ndarray) 
     gain = table["shortfall"][1]
     table["share"] = 1 - table["shortfall"] / gain if gain > allowed[1] else np.nan
     table["agreement"] = agreement
-    wanted, top = int((table["shortfall"] <= allowed).idxmax()), table["held_out"].idxmax()
-    if wanted > 1:
-        wanted = min(wanted, halves.enough_themes(table["share"].to_numpy()))
+    wanted = halves.enough_themes(table["share"].to_numpy()) if gain > allowed[1] else 1
+    top = table["held_out"].idxmax()
     best, table = min(sizes, key=lambda size: abs(size - wanted)), table.loc[sizes]
     at_edge = bool(len(sizes) > 1 and top == sizes[-1] and best >= top - _margin(table.index))
 

@@ -82,9 +82,19 @@ class Pipeline:
 
     @shared_work()  # SVI and its CAVI reference begin at the same point
     def run(self) -> Fit:
-        folder = self.folder
         self._check()
-        fit = self._train(self._model(self._choose_themes()))
+        first = self.plan.given("n_starts", "max_iter", "batch_size", "n_draws")
+        fit = self._fit(self._model(self._choose_themes()), self.plan.methods[0], first)
+        if fit.method != "svi" or self.plan.no_compare:
+            return self._finish(fit, None)
+        with meanwhile(lambda: self._compare(fit)) as comparison:
+            return self._finish(fit, comparison)
+
+    def _finish(self, fit: Fit, comparison: Callable[[], object] | None) -> Fit:
+        folder = self.folder
+        for method in self.plan.methods[1:]:
+            self.found["start"] = fit
+            fit = self._fit(fit.model, method, {"start": fit, **self.plan.given("max_iter")})
         try:
             save(fit, folder.new("fit.nc"))
             with meanwhile(lambda: pc.check_predictive(fit, seed=self.plan.seed)) as predictive:
@@ -92,6 +102,8 @@ class Pipeline:
                     remember_changes(fit, self.changes())
                 for name, table in fit_tables(fit).items():
                     write_table(table, folder.new(name))
+                if comparison:
+                    self._step("comparison", comparison)
                 tables = self._examine(fit)
                 self._draw(fit, predictive)
             if self.plan.h5ad:
@@ -117,20 +129,15 @@ class Pipeline:
         settings = plan.given("dispersion", "amplitude")
         return named(n_themes, plan.flavor, covariates=plan.covariate or None, **settings)
 
-    def _train(self, model: MixedMembership) -> Fit:
-        first, *later = self.plan.methods
-        options = self.plan.given("n_starts", "max_iter", "batch_size", "n_draws")
-        fit = self._fit(model, first, options)
-        for method in later:
-            self.found["start"] = fit
-            fit = self._fit(model, method, {"start": fit, **self.plan.given("max_iter")})
-        return fit
-
     def _fit(self, model: MixedMembership, method: str, options: dict[str, Any]) -> Fit:
+        options = {"progress": self.progress} | options
         with _no_fit_warnings():  # they follow the summary, where they are seen
-            return pc.fit(
-                model, self.data, method, self.plan.seed, progress=self.progress, **options
-            )
+            return pc.fit(model, self.data, method, self.plan.seed, **options)
+
+    def _compare(self, trained: Fit) -> object:
+        # The same starts, but not the same limit on iterations: a reference must be finished.
+        options = {"progress": False, **self.plan.given("n_starts")}
+        return pc.compare(trained, self._fit(trained.model, "cavi", options))
 
     def _check(self) -> None:
         """Refuse now what would otherwise be refused after a long wait."""
@@ -181,16 +188,9 @@ class Pipeline:
         return self.found["selection"].best
 
     def _examine(self, fit: Fit) -> dict[str, pd.DataFrame]:
-        """Run the checks but the predictive one, and write and return their tables."""
+        """Run the analyses, and write and return their tables."""
         plan, found = self.plan, self.found
         start = found.get("start")
-        trained = start or fit
-        if trained.method == "svi" and not plan.no_compare:
-            # The same starts, but not the same limit on iterations: a reference must be finished.
-            starts = plan.given("n_starts")
-            self._step(
-                "comparison", lambda: pc.compare(trained, self._fit(fit.model, "cavi", starts))
-            )
         if self.has_conditions:
             self._step("contrast", lambda: pc.contrast(fit, plan.reference))
         if (gene_sets := plan.gene_sets) is not None:

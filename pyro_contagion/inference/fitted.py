@@ -26,6 +26,7 @@ from .algorithms.scales import assignments
 from .algorithms.sweep import chunk_of, each_chunk, first_usage
 from .backend import choose_backend, open_backend
 from .interface import Backend, Likelihood
+from .kernels.runtime import chunks
 from .parameters import centred, store_params
 from .result import Fit
 from .table_2 import divergence, expected_log_theta
@@ -110,13 +111,10 @@ class Fitted:
         usage = np.maximum(nu.to_numpy()[rows] - alpha, 0.0)
         return chunk_of(likelihood, alpha, usage)._replace(genes=rows)
 
-    def each_chunk(self, work: Callable[[Chunk], Any]) -> list[Any]:
-        """`work` on each `chunk` of the fit's own genes."""
-        nu = self.fit.concentration
-        if self.alpha is None or nu is None:
-            return each_chunk(work, self.likelihood, self.fit.memberships.to_numpy())
-        usage = np.maximum(nu.to_numpy() - self.alpha, 0.0)
-        return each_chunk(work, self.likelihood, self.alpha, usage)
+    def each_chunk(self, work: Callable[[Chunk], Any], rows: np.ndarray) -> list[Any]:
+        """`work` on each `chunk` of these of the fit's own genes."""
+        self.likelihood.prepare()
+        return self.backend.map(lambda part: work(self.chunk(rows[part])), chunks(len(rows)))
 
     def phi(self, chunk: Chunk) -> np.ndarray:
         """The probability of each level and theme, as genes x epochs x levels x themes."""

@@ -211,11 +211,10 @@ class Likelihood(ABC):
         raise NotImplementedError
 
     def spread_slopes(self, nodes: Nodes, phi: np.ndarray) -> np.ndarray:
-        """The slope and minus the curvature of Σ φ `table_at`, in the log of a factor on each
-        theme's δ, as 2 x themes."""
+        """The slope and minus the curvature of Σ φ `table_at` in log δ: 2 x epochs x themes."""
         step = 0.01
         down, here, up = (
-            (phi * self.given(widened(self.values, np.exp(shift))).table_at(nodes)).sum((0, 2))
+            (phi * self.given(widened(self.values, np.exp(shift))).table_at(nodes)).sum(axis=2)
             for shift in (-step, 0.0, step)
         )
         return np.stack([(up - down) / (2 * step), (2 * here - up - down) / step**2])

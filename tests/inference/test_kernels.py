@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import pyro_contagion as pc
 from pyro_contagion.inference.compiled import count_kernels as likelihoods
+from pyro_contagion.inference.compiled import odds_kernels
 from pyro_contagion.inference.kernels import mean_field, mixture
 from pyro_contagion.inference.kernels import special as fast
 
@@ -154,3 +155,32 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch, method):
         fits.append(pc.fit(pc.DiNB(3), data, method, n_starts=2))
     assert fits[0].memberships.equals(fits[1].memberships)
     assert fits[0].history.equals(fits[1].history)
+
+
+@pytest.mark.parametrize("kappa", [0.05, 3.99, 4.0, 60.0, 1e6])
+def test_the_beta_negative_binomial_on_each_side_of_the_shift(kappa):
+    rng = np.random.default_rng(0)
+    odds, sizes = rng.lognormal(0, 3, (1, 40)), rng.lognormal(3, 2, (1, 40))
+    totals, table, one = rng.poisson(odds * sizes) * 1.0, np.empty((1, 1, 40)), np.ones((1, 1))
+    odds_kernels.odds_table(totals, sizes, odds, 0 * odds, one, kappa * one, table, 0)
+
+    def log_beta_ratio(o, y, r):
+        a, b = kappa * (1 + o), kappa * (1 + 1 / o) + 1
+        return float(mpmath.log(mpmath.beta(a + y, b + r) / mpmath.beta(a, b)))
+
+    with mpmath.workdps(50):
+        cells = np.concatenate([odds, totals, sizes]).T
+        expected = [log_beta_ratio(*map(mpmath.mpf, cell)) for cell in cells]
+    np.testing.assert_allclose(table[0, 0], expected, rtol=1e-12, atol=1e-8)
+
+
+@pytest.mark.parametrize("n_replicates", [1, 9])
+def test_counts_just_too_small_to_pair_keep_their_precision(n_replicates):
+    y, mean, kappa = 999_000.0, 1e6, 40.0
+    with mpmath.workdps(50):
+        c, m, k = map(mpmath.mpf, (y, mean, kappa))
+        expected = mpmath.loggamma(c + k) - mpmath.loggamma(k) - mpmath.loggamma(c + 1)
+        expected += c * mpmath.log(m / (m + k)) + k * mpmath.log(k / (m + k))
+    cells, one = [np.full((1, n_replicates, 1), v) for v in (y, mean / 20)], np.ones((1, 1))
+    found = likelihoods.negative_binomial_table(*cells, 0, 1, 20 * one, kappa * one, np.ones(1))
+    assert found.item() / n_replicates == pytest.approx(float(expected), abs=1e-8)

@@ -49,7 +49,7 @@ def test_the_likelihood_is_scipys(flavor, backend):
         )
         expected = special.logsumexp(evidence, b=shares)
         assert pc.log_likelihood(fit).iloc[n] == pytest.approx(expected, abs=1e-5)  # SciPy's error
-        if n != 2:  # which lacks an epoch, and so has one draw fewer from θ
+        if flavor == "basic" and n != 2:  # the others integrate ω out; gene 2 lacks an epoch
             levels = shares * np.exp(evidence - expected)
             np.testing.assert_allclose(fit.memberships.iloc[n], levels @ theta, atol=1e-6)
 
@@ -73,7 +73,9 @@ def test_without_replicates_it_is_dinb(method):
     data = pc.simulate(pc.DiNB(3, "conditional"), 100, 5).data
     ours, papers = (pc.fit(f(3, "conditional"), data, method) for f in (pc.DiBNB, pc.DiNB))
     assert np.isinf(ours.estimates["tau"]).all()
-    assert ours.elbo == pytest.approx(papers.elbo, abs=0.002 * 100)
+    np.testing.assert_allclose(ours.profiles, papers.profiles, rtol=0.02)
+    if method != "exact":  # which goes on to integrate ω out
+        assert ours.elbo == pytest.approx(papers.elbo, abs=0.002 * 100)
     as_papers = replace(ours, model=papers.model)
     np.testing.assert_allclose(pc.log_likelihood(ours), pc.log_likelihood(as_papers))
 
@@ -89,11 +91,11 @@ def test_the_splits_give_each_genes_and_each_epochs_noise():
     assert np.corrcoef(np.log(found["tau"]), np.log(tau))[0, 1] > 0.8
 
 
-def test_given_omega_memberships_are_as_often_right_as_they_say():
+def test_memberships_are_as_often_right_as_they_say():
     stated, right = [], []
     for seed in range(3):
         truth = pc.simulate(pc.DiBNB(5), 3000, 6, seed, replicates=3, alpha=0.02, mean_total=60)
-        fit = pc.fit(pc.DiBNB(5, priors={"omega": truth.omega}), truth.data, "exact", n_starts=4)
+        fit = pc.fit(pc.DiBNB(5), truth.data, "exact")
         memberships = fit.memberships.to_numpy()[:, match_themes(fit, truth)]
         stated += list(memberships.max(axis=1))
         right += list(memberships.argmax(axis=1) == truth.memberships.to_numpy().argmax(axis=1))

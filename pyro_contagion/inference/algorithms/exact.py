@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...models.kinds import Values
-from ...models.parts.emissions import widened
+from ...models.parts.emissions import dispersion_of, widened
+from ...models.parts.rates import rates_of
 from ...models.parts.replicates import BetaNegativeBinomial
 from .. import alpha as alpha_steps
 from ..interface import Backend
@@ -53,9 +54,9 @@ class ExactEM(Ascent):
 class ScaleEM(ExactEM):
     """Exact EM, and then EM with ω integrated out for what decides how sure a membership is.
 
-    That is α, the strengths' shares and a factor on each theme's spread. The profiles, and how a
-    spread is shared among epochs, stay as the totals gave them. Real genes miss alike at nearby
-    epochs, and with all of that free too, a series' most distinct epoch is written off as noise.
+    That is α, δ and the strengths' shares. The profiles stay as the totals gave them. Real genes
+    miss alike at nearby epochs, so with ω and μ both free, the themes come to write off a series'
+    most distinct epoch as noise.
     """
 
     lattices: list[Lattice] | None = None
@@ -69,8 +70,10 @@ class ScaleEM(ExactEM):
             risen = given.values["alpha"].sum() > 2 * self.alpha_sum
             self.alpha_sum = given.values["alpha"].sum()
             return risen
-        # The total took one of a gene's degrees of freedom.
-        values = given.values | self._widened(design.n_epochs / max(design.n_epochs - 1, 1))
+        # The total took one of a gene's degrees of freedom, so each epoch gets a share of it back.
+        known = self.sites.observed | self.sites.fixed | given.values
+        spread = dispersion_of(known) / rates_of(known)
+        values = given.values | self._widened(1 + np.median(spread, 0) / design.n_epochs / spread)
         widest, self.alpha_sum = values["alpha"], values["alpha"].sum()
         if "alpha" not in self.held:  # it may now rise, so the nodes allow for more mixing
             widest = _lifted(widest, given.sweep.usage, 10 * _LEAST_START)
@@ -102,8 +105,7 @@ class ScaleEM(ExactEM):
         return update
 
     def _widened(self, factors: Any) -> Values:
-        update = widened(self.point.values, factors)
-        return {} if self.held & {"delta", *update} else update
+        return {} if self.held & {"delta", "xi", "eta"} else widened(self.point.values, factors)
 
     def finish(self) -> Point:
         """The usage by the fine rule. The bounds are at the totals' ω, like any method's."""

@@ -41,7 +41,7 @@ class Rule(NamedTuple):
 
 
 #: For results, and for EM's steps. The second's errors have either sign, so they cancel over genes.
-FINE, COARSE = Rule(1.6, 8.0, 10.0), Rule(2.2, 4.5, 4.5)
+FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.2, 4.5, 4.5)
 
 
 class Lattice(NamedTuple):

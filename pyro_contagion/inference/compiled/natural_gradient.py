@@ -133,10 +133,14 @@ class NaturalGradient(PyroOptim):
 
 def _solve_by_epoch(params: list[Any], logs: Tensor, curvature: Tensor) -> dict[Tensor, Tensor]:
     """Gauss-Newton steps. Row t of `logs` depends only on row t of each parameter."""
-    n_epochs, n_values = logs.shape
-    each_value = torch.eye(n_values)[:, None].expand(-1, n_epochs, -1)
-    parts = torch.autograd.grad(logs, params, each_value, is_grads_batched=True)
-    jacobian = torch.cat([part.reshape(n_values, n_epochs, -1) for part in parts], -1).movedim(0, 1)
+    # One column at a time: given a batch of directions, torch imports SymPy for half a second.
+    n_epochs, totals = len(logs), logs.sum(0)
+    slopes = [torch.autograd.grad(total, params, retain_graph=True) for total in totals]
+    parts = [
+        torch.stack(each, 1).reshape(n_epochs, len(totals), -1)
+        for each in zip(*slopes, strict=True)
+    ]
+    jacobian = torch.cat(parts, -1)
     gradient = torch.cat([param.grad.reshape(n_epochs, -1) for param in params], -1)
     fisher = jacobian.mT @ (curvature[..., None] * jacobian)
     step = -torch.linalg.solve(fisher + DAMPING * torch.eye(fisher.shape[-1]), gradient)

@@ -124,7 +124,7 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def spread_slopes(self, nodes: Nodes, phi: np.ndarray) -> np.ndarray:
         parts, none = enumerate(self._by_level(nodes)), np.empty(0)
         sums = [self._sums(cells, level, phi, first, none) for level, (first, cells) in parts]
-        return np.sum(sums, axis=(0, 2))[2:] * [[-1.0], [1.0]]  # κ falls as δ rises
+        return np.sum(sums, axis=0)[2:] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
 
     def _columns(self, genes: slice) -> list[np.ndarray]:
         return [np.ascontiguousarray(array[..., genes]) for array in self._pooled]

@@ -131,6 +131,6 @@ class NegativeBinomial(Emission):
 
 
 def widened(values: Values, factors: Any) -> Values:
-    """The sites that hold δ, with each theme's δ times its factor."""
+    """The sites that hold δ, with δ times these factors."""
     delta = dispersion_of(values) * factors
     return split_dispersion(delta) if "xi" in values else {"delta": delta}

@@ -1,0 +1,107 @@
+"""DiBNB's exact inference with ω integrated out, against a dense grid of SciPy's likelihoods."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import pyro_contagion as pc
+from pyro_contagion.inference.algorithms.scales import COARSE, place
+from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.inference.interface import Likelihood
+from tests.reference import enumerate_gene
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+
+T, TAU, N = 4, 30.0, 8
+SHIFTS = np.linspace(-1.5, 1.5, 121)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return pc.simulate(pc.DiBNB(3), 200, T, replicates=3, alpha=0.15, mean_total=400)
+
+
+def libraries(data, chosen):
+    return pc.Counts(data.table.loc[:, chosen], data.epochs[chosen], data.size_factors[chosen])
+
+
+def fitted(data, flavor="normalized", backend="compiled"):
+    model = pc.DiBNB(3, flavor, {"tau": TAU, "w": 1.0})
+    return pc.fit(model, data, "exact", n_starts=2, backend=backend)
+
+
+def brute_force(fit, data, n):
+    """log p(y_n) up to a constant, E[θ], φ and E[log ω]. The size factors must be 1."""
+    y = data.table.iloc[n].to_numpy().astype(int).reshape(T, -1)
+    sizes, mu = np.full(y.shape[1], TAU), fit.profiles.to_numpy()
+    splits = sum(stats.dirichlet_multinomial(sizes, row.sum()).logpmf(row) for row in y)
+    omega, found = fit.omega.iloc[n] * np.exp(SHIFTS), []
+    shares = fit.estimates.get("strength_shares", [0, 1, 0])
+    for power, share in zip((0.5, 1.0, 2.0), shares, strict=True):
+        odds = omega[:, None, None] * mu**power * mu.sum(0) / (mu**power).sum(0) / TAU
+        kappa = mu / fit.dispersion.to_numpy() / power**2
+        total = stats.betanbinom(round(sizes.sum()), kappa * (1 + 1 / odds) + 1, kappa * (1 + odds))
+        for table, value in zip(total.logpmf(y.sum(1)[:, None]), omega, strict=True):
+            found.append((share, *enumerate_gene(table, fit.alpha.to_numpy()), np.log(value)))
+    share, heights, *means = map(np.array, zip(*found, strict=True))
+    evidence = special.logsumexp(heights, b=share)
+    weights = share * np.exp(heights - evidence)
+    return evidence + splits, *(np.tensordot(weights, mean, 1) for mean in means)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "traced"])
+@pytest.mark.parametrize("flavor", ["normalized", "conditional"])
+def test_memberships_and_assignments_are_the_integrals(truth, flavor, backend):
+    fit = fitted(truth.data, flavor, backend)
+    _, theta, phi, _ = zip(*(brute_force(fit, fit.data, n) for n in range(N)), strict=True)
+    np.testing.assert_allclose(fit.memberships.iloc[:N], theta, atol=0.005)
+    np.testing.assert_allclose(pc.transform(fit, fit.data.take(range(N))), theta, atol=0.005)
+    held = Fitted(fit)
+    np.testing.assert_allclose(held.phi(held.chunk(np.arange(N))).sum(axis=2), phi, atol=0.005)
+    assert (np.diff(fit.history) >= 0).all()
+
+
+def test_draws_follow_the_integrals(truth):
+    fit = fitted(truth.data)
+    _, theta, _, log_omega = zip(*(brute_force(fit, fit.data, n) for n in range(N)), strict=True)
+    draws = pc.to_arviz(fit, groups="posterior", genes=fit.labels.index[:N], n_draws=2000).posterior
+    np.testing.assert_allclose(draws["theta"].mean(("chain", "draw")), theta, atol=0.03)
+    np.testing.assert_allclose(np.log(draws["omega"]).mean(("chain", "draw")), log_omega, atol=0.02)
+
+
+def test_new_libraries_are_scored_over_omega(truth):
+    kept = np.resize([True, True, False], 3 * T)
+    fit = fitted(libraries(truth.data, kept))
+    scores = pc.score_libraries(fit, libraries(truth.data, ~kept).take(range(N)))
+    both, old = ([brute_force(fit, d, n)[0] for n in range(N)] for d in (truth.data, fit.data))
+    np.testing.assert_allclose(scores, np.subtract(both, old), atol=0.01)
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+def test_the_kernels_slopes_in_the_spread_are_finite_differences(replicates):
+    data = pc.simulate(pc.DiBNB(3), 60, T, replicates=replicates, dispersion=2.0).data
+    fit = pc.fit(pc.DiBNB(3), data, "cavi", n_starts=1, max_iter=3)
+    likelihood = Fitted(fit).likelihood
+    ((_, nodes, _),) = place(likelihood, fit.alpha.to_numpy(), COARSE)
+    phi = np.random.default_rng(0).random((T, 3, len(nodes.rows)))
+    expected = Likelihood.spread_slopes(likelihood, nodes, phi)
+    np.testing.assert_allclose(likelihood.spread_slopes(nodes, phi), expected, rtol=1e-3)
+
+
+def test_alpha_and_the_spread_lose_the_totals_bias():
+    truth = pc.simulate(pc.DiBNB(4), 3000, 5, replicates=3, alpha=0.05)
+    ours = pc.fit(pc.DiBNB(4), truth.data, "exact")
+    given = pc.fit(pc.DiBNB(4, priors={"omega": ours.omega}), truth.data, "exact")
+    np.testing.assert_allclose(ours.profiles, given.profiles, rtol=1e-6)
+    kappa, at_totals = ((fit.profiles / fit.dispersion).to_numpy() for fit in (ours, given))
+    assert np.abs(np.log(kappa / 20)).mean() < 0.25
+    assert kappa.max() < 50 < at_totals.max()
+    assert abs(ours.alpha.mean() - 0.05) < abs(given.alpha.mean() - 0.05)
+
+
+def test_the_order_of_the_rows_does_not_matter(truth):
+    table = truth.data.table
+    shuffled = pc.Counts(table.sample(frac=1, random_state=0), truth.data.epochs, None)
+    ours, theirs = (fitted(d) for d in (pc.Counts(table, truth.data.epochs, None), shuffled))
+    pd.testing.assert_frame_equal(ours.memberships, theirs.memberships.loc[table.index])
