@@ -12,6 +12,7 @@ from pyro import poutine
 from scipy import integrate, special, stats
 
 import pyro_contagion as pc
+from pyro_contagion.inference.fitted import Fitted
 from tests.own_models import (
     ChangeCounts,
     Onward,
@@ -47,7 +48,11 @@ def test_every_model_goes_through_every_method_and_check(model, tmp_path):
     assert agreement(exact.labels, truth.labels.iloc[:150]) > 0.7
 
     evidence = pc.log_likelihood(exact)
-    assert evidence.mean() > pc.log_likelihood(cavi).mean() - 0.02
+    best = exact
+    if Fitted(exact).integrates_omega:  # it then maximises another likelihood than this one
+        at_totals = pc.DiBNB(model.n_themes, model.flavor, {"omega": exact.omega})
+        best = pc.fit(at_totals, data, "exact", n_starts=2)
+    assert pc.log_likelihood(best).mean() > pc.log_likelihood(cavi).mean() - 0.02
     assert pc.log_likelihood(exact, new).mean() == pytest.approx(evidence.mean(), rel=0.1)
     again = pc.transform(exact, data.take(range(20)))
     assert (again - exact.memberships.iloc[:20]).abs().mean(axis=None) < 0.01

@@ -41,7 +41,7 @@ class Rule(NamedTuple):
 
 
 #: For results, and for EM's steps. The second's errors have either sign, so they cancel over genes.
-FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.2, 4.5, 4.5)
+FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.4, 4.5, 4.5)
 
 
 class Lattice(NamedTuple):
@@ -102,9 +102,11 @@ def _place(likelihood: Likelihood, alpha: np.ndarray, rule: Rule, genes: slice) 
 
     first = _solve(likelihood, alpha, at(..., 0.0))
     beside = (likelihood.table_at(at(..., shift)) for shift in (-_DIFFERENCE, _DIFFERENCE))
-    down, up = (np.einsum("tkn,tkn->n", table - first.table, first.phi) for table in beside)
-    slope = (up - down) / (2 * _DIFFERENCE)
-    bend = np.maximum(-(up + down) / _DIFFERENCE**2, _LEAST_BEND)
+    down, up = (table - first.table for table in beside)
+    slope = np.einsum("tkn,tkn->n", up - down, first.phi) / (2 * _DIFFERENCE)
+    # A root mean square over themes, so that a tight one is resolved beside a loose one.
+    bend = np.sqrt(np.einsum("tkn,tkn->tn", np.square(up + down), first.phi)).sum(axis=0)
+    bend = np.maximum(bend / _DIFFERENCE**2, _LEAST_BEND)
     spacing, mode = rule.spacing / np.sqrt(bend), np.clip(slope / bend, -1.0, 1.0)
     peaks = (first.heights + slope * mode / 2 + np.log(spacing)).reshape(n_levels, size)
 
