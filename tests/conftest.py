@@ -5,6 +5,12 @@ import pytest
 import pyro_contagion as pc
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    # ArviZ's first import of a day writes a file, and fails if two workers do so at once.
+    import arviz  # noqa: F401
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared"

@@ -1,6 +1,5 @@
 """DiBNB, against SciPy and against the truth of simulations."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -145,7 +144,8 @@ def test_the_check_passes_dibnb_and_fails_dinb_on_its_counts():
     assert "DiBNB" in papers.advice
 
 
-@pytest.mark.parametrize(("value", "flavor"), itertools.product([0, 1e9], ["basic", "normalized"]))
+@pytest.mark.parametrize("value", [0, 1e9])
+@pytest.mark.parametrize("flavor", ["basic", "normalized"])
 def test_extreme_tables_give_a_sound_fit(value, flavor):
     table = pc.simulate(pc.DiBNB(2), 30, 3, replicates=2).data.table.astype(float)
     table.iloc[0], table.iloc[1, :2], table.iloc[2], table.iloc[3, 1:] = (
