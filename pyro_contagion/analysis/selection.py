@@ -110,8 +110,9 @@ def select_themes(
         rule: "plateau" fits each K afresh, and takes the smallest within two standard errors, or
             0.02 nats a gene, of the top score. On real tables that is about the largest tried.
             "reproducible" grows themes by splitting them, in halves of a sample of genes. It
-            takes the fewest that give the other genes 97% of the top score's gain over one theme,
-            but at most a third more than give 85%. It is far quicker, and fits by exact EM.
+            takes the fewest that leave the other genes next to nothing to gain. Where the gain
+            trails on instead, it takes a third more than give 85% of the top score's gain over
+            one theme. It is far quicker, and fits by exact EM.
         n_folds: for the plateau, the parts into which genes are split. Each is held out once.
         n_starts: for the plateau, whole fits of each fold and K, of which the best on its training
             genes counts. For the reproducible rule, the times that the genes are halved.

@@ -60,8 +60,9 @@ def fit(
     Args:
         method: "svi" trains the Pyro model and guide, and takes any prior. "cavi" is the paper's
             coordinate ascent. "exact" is EM with no approximation to θ and z; on a long series it
-            samples them. "nuts" integrates out θ, z and ω, and samples the other sites, of which
-            those without a prior get Normal(0, 3) on their unconstrained values.
+            samples them, and on a short one it integrates out DiBNB's ω too. "nuts" integrates out
+            θ, z and ω, and samples the other sites, of which those without a prior get
+            Normal(0, 3) on their unconstrained values.
         seed: fixes the result. With one seed, all methods begin at the same point.
         n_starts: short k-means++ starts, of which the best is finished.
         max_iter: the most iterations. One of SVI's is several steps.

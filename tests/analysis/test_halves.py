@@ -96,6 +96,7 @@ def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth):
     [
         ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 5, False),  # a long, slow rise
         ([0, 30, 55, 75, 90, 100, 99, 98], 6, False),  # the last true themes are small
+        ([0, 30, 50, 70, 82, 89, 94, 97.5, 99.8, 100, 100, 100], 9, False),  # and many are
         ([0, 60, 98, 99, 100], 3, False),  # spare themes let the score creep up
         ([0, 25, 50, 75, 100], 5, True),
         ([0, 0.01, 0.005], 1, False),
