@@ -13,13 +13,16 @@ from ..kernels.runtime import inline, kernel
 from ..kernels.special import (
     PARTS_CONSTANT,
     SHIFT,
+    UNSHIFTED,
     dot,
     lgamma_parts,
     lgamma_rest,
     log,
     log_ratio,
+    polygamma_series,
     polygammas,
     stirling_gap,
+    stirling_series,
 )
 
 _LEAST_PHI = 1e-16
@@ -153,6 +156,14 @@ def _add_modest_cells(
     out: np.ndarray,
 ) -> None:
     """`_add_cells` less y log(m / y), and less half the log of what it multiplies `product` by."""
+    if not _any_under(kappa, UNSHIFTED):
+        for n in range(len(out)):
+            count, m, size = y[n], x[n] * rate, kappa[n]
+            inverse = 1.0 / (count + size)
+            term = (count + size) * log_ratio(count + size, m + size, count - m)
+            out[n] += term + stirling_series(inverse) if m > 0 else 0.0
+            product[n] *= inverse if m > 0 else 1.0
+        return
     for n in range(len(out)):
         count, m, size = y[n], x[n] * rate, kappa[n]
         factor, rest = lgamma_parts(count + size)
@@ -167,6 +178,14 @@ def _any_over(values: np.ndarray, limit: float) -> bool:
     for n in range(len(values)):
         over += values[n] > limit
     return over > 0
+
+
+@kernel
+def _any_under(values: np.ndarray, limit: float) -> bool:
+    under = 0
+    for n in range(len(values)):
+        under += values[n] < limit
+    return under > 0
 
 
 @kernel
@@ -286,18 +305,28 @@ def _add_derivatives(
 ) -> None:
     numerator, denominator, slopes, bends = out[0], out[1], out[2], out[3]
     for n in range(len(y)):
-        count, m, size = y[n], x[n] * rate, kappa[n]
-        inverse = 1.0 / (m + size)
-        weight = size * inverse
-        numerator[n] += weight * count
+        weight = kappa[n] / (x[n] * rate + kappa[n])
+        numerator[n] += weight * y[n]
         denominator[n] += weight * x[n]
-    for n in range(len(y)):
-        count, m, size = y[n], x[n] * rate, kappa[n]
-        inverse = 1.0 / (m + size)
-        rest, trigamma = polygammas(count + size)
-        residual = (m - count) * inverse
-        ratio = log_ratio(count + size + SHIFT, m + size, count - m + SHIFT)
-        slope = size * (ratio + rest - first[n] + residual)
-        bend = slope + size * size * (trigamma - second[n] - inverse * (1.0 + residual))
-        slopes[n] += slope if m > 0 else 0.0
-        bends[n] -= bend if m > 0 else 0.0
+    if _any_under(kappa[: len(y)], UNSHIFTED):
+        for n in range(len(y)):
+            slope, bend = _in_size(y[n], x[n] * rate, kappa[n], first[n], second[n], True)
+            slopes[n], bends[n] = slopes[n] + slope, bends[n] - bend
+    else:
+        for n in range(len(y)):
+            slope, bend = _in_size(y[n], x[n] * rate, kappa[n], first[n], second[n], False)
+            slopes[n], bends[n] = slopes[n] + slope, bends[n] - bend
+
+
+@inline
+def _in_size(
+    count: float, m: float, size: float, first: float, second: float, shifted: bool
+) -> tuple[float, float]:
+    """A cell's slope and curvature in log κ, given κ's `_polygamma_gaps`."""
+    inverse, shift = 1.0 / (m + size), SHIFT if shifted else 0.0
+    rest, trigamma = polygammas(count + size) if shifted else polygamma_series(1.0 / (count + size))
+    residual = (m - count) * inverse
+    ratio = log_ratio(count + size + shift, m + size, count - m + shift)
+    slope = size * (ratio + rest - first + residual)
+    bend = slope + size * size * (trigamma - second - inverse * (1.0 + residual))
+    return (slope, bend) if m > 0 else (0.0, 0.0)

@@ -120,8 +120,14 @@ def polygammas(z: float) -> tuple[float, float]:
     bend = ((12.0 * u + 168.0) * u + 504.0) * inverse
     first = slope * du  # the sum of 1 / (z + i)
     second = first * first - bend * du * du - 2.0 * slope  # the sum of its squares
-    shifted = _series(r)
+    shifted = polygamma_series(r)
     return shifted[0] - first, shifted[1] + second
+
+
+@inline
+def stirling_series(r: float) -> float:
+    """lgamma(z) - (z - 1/2) log z + z, for z = 1 / r of `UNSHIFTED` or more."""
+    return r * _horner(r * r, _LGAMMA) + (PARTS_CONSTANT + SHIFT)
 
 
 @inline
@@ -133,7 +139,7 @@ def stirling_rise(z: float, step: float) -> float:
 
 
 @inline
-def _series(r: float) -> tuple[float, float]:
+def polygamma_series(r: float) -> tuple[float, float]:
     """digamma(1 / r) + log(r), and trigamma(1 / r)."""
     r2 = r * r
     return -0.5 * r - r2 * _horner(r2, _DIGAMMA), r + r2 * (0.5 + r * _horner(r2, _TRIGAMMA))
@@ -143,7 +149,7 @@ def _series(r: float) -> tuple[float, float]:
 def polygamma_rise(z: float, step: float) -> tuple[float, float]:
     """What a step adds to digamma(z) - log z and to trigamma(z), for z of `UNSHIFTED` or more."""
     both = 1.0 / (z * (z + step))
-    after, before = _series(both * z), _series(both * (z + step))
+    after, before = polygamma_series(both * z), polygamma_series(both * (z + step))
     return after[0] - before[0], after[1] - before[1]
 
 
