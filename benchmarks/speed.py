@@ -17,12 +17,14 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import pyro_contagion as pc
 
@@ -95,30 +97,47 @@ def costlier_fits(data):
         row(f"{name}, against CAVI", f"{seconds / cavi:.1f} times as long", detail)
 
 
-def run_command(data, *flags, repeats=1):
+def run_command(data, *flags):
     """The command's seconds and peak GB on these counts, and its fit."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         data.table.to_csv(folder / "counts.tsv", sep="\t")
         data.epochs.rename("time").rename_axis("sample").to_csv(folder / "samples.tsv", sep="\t")
-        words = ["fit", "counts.tsv", "--samples", "samples.tsv", "--out", "out", "--force", *flags]
+        words = ["fit", "counts.tsv", "--samples", "samples.tsv", "--out", "out", "--quiet", *flags]
+        began, peak = time.perf_counter(), 0
+        with psutil.Popen([sys.executable, "-m", "pyro_contagion", *words], cwd=folder) as process:
+            while True:
+                try:
+                    process.wait(0.5)
+                    break
+                except psutil.TimeoutExpired:
+                    peak = max(peak, bytes_in_use(process))
+        seconds = time.perf_counter() - began
+        return seconds, peak / 1e9, pc.load(folder / "out" / "fit.nc")
 
-        def once():
-            command = [sys.executable, "-m", "pyro_contagion", *words, "--quiet"]
-            with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
-                return os.wait4(process.pid, 0)[2].ru_maxrss
 
-        seconds, peak = timed(once, repeats)
-        scale = 1024 if sys.platform == "linux" else 1
-        return seconds, peak * scale / 1e9, pc.load(folder / "out" / "fit.nc")
+def bytes_in_use(process):
+    """By a process and its children. On Linux, a page that they share counts once."""
+    with suppress(psutil.Error):  # one has just ended
+        each = [one.memory_full_info() for one in (process, *process.children(recursive=True))]
+        return sum(getattr(one, "pss", one.rss) for one in each)
+    return 0
 
 
 def whole_command(data):
-    pyro = timed(lambda: subprocess.run([sys.executable, "-c", "import pyro"], check=True), 5)[0]
-    given, _, fit = run_command(data, "--themes", str(K), repeats=3)
-    detail = f"{given:.1f} s and {pyro:.2f} s; objective {fit.elbo / len(fit.labels):.3f}"
+    def import_pyro():
+        return timed(lambda: subprocess.run([sys.executable, "-c", "import pyro"], check=True))[0]
+
+    def command(*flags):
+        seconds, _, fits[flags] = run_command(data, *flags)
+        return seconds
+
+    fits, themes = {}, ("--themes", str(K))
+    pyro, given, chosen = in_turns([import_pyro, partial(command, *themes), command], 3)
+    objective = fits[themes].elbo / len(data.table)
+    detail = f"{given:.1f} s and {pyro:.2f} s; objective {objective:.3f}"
     row("The command against `import pyro`", f"{given / pyro:.1f} times as long", detail)
-    chosen, _, fit = run_command(data)
+    fit = fits[()]
     detail = f"{chosen:.1f} s; K = {fit.model.n_themes}; objective {fit.elbo / len(fit.labels):.3f}"
     row(
         "The command without `--themes`, against that",

@@ -88,6 +88,7 @@ def meanwhile(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
 
 def _aside(work: Callable[[], object], file: IO[bytes]) -> None:
     try:
+        os.nice(5)  # the parent's work is the longest, so it should keep a core to itself
         if torch := sys.modules.get("torch"):
             torch.set_num_threads(1)  # OpenMP's threads don't survive a fork, and waiting hangs
         pickle.dump(work(), file)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -210,11 +210,14 @@ class Pipeline:
         # Only now, so that matplotlib is imported while the predictive check has the other core.
         with lasting():
             from ..output.overview import write_overview
+            from ..output.report import draw_ahead
 
         self.console.say("Writing the report.")
         found, report = self.found, self.folder.new("report.html")
         figures = [self.folder.new(f"overview.{kind}") for kind in ("pdf", "svg")]
         with meanwhile(lambda: write_overview(fit, found.get("enrichment"), figures)) as finish:
+            with suppress(Exception):  # the report will meet it again, and tell of it
+                draw_ahead(fit, found)
             self._step("predictive", predictive)
             self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
             self._write("overview", finish)

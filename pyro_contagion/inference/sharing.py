@@ -1,4 +1,4 @@
-"""Lets several fits of one model to the same counts do their common work only once."""
+"""Lets several steps on the same counts do their common work only once."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 from ..data.counts import Counts
-from ..models.kinds import Values
 
-_DONE: ContextVar[list[tuple[Any, Counts, Values]] | None] = ContextVar("done", default=None)
+Result = TypeVar("Result")
+
+_DONE: ContextVar[list[tuple[Any, Counts, Any]] | None] = ContextVar("done", default=None)
 
 
 @contextmanager
@@ -24,7 +25,7 @@ def shared_work() -> Iterator[None]:
         _DONE.reset(token)
 
 
-def once(settings: Any, data: Counts, work: Callable[[], Values]) -> Values:
+def once(settings: Any, data: Counts, work: Callable[[], Result]) -> Result:
     """The result of `work`, or a copy of an earlier one for equal settings and counts."""
     done = _DONE.get()
     for earlier, counts, result in done or ():

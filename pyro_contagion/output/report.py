@@ -5,8 +5,9 @@ from __future__ import annotations
 import base64
 import hashlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -19,10 +20,11 @@ from ..analysis.selection import Selection
 from ..analysis.stability import Stability, check_start
 from ..checks.comparison import Comparison
 from ..checks.predictive import PredictiveCheck
-from ..data.libraries import examine_libraries
+from ..data.libraries import Libraries, examine_libraries
 from ..data.wording import plural
 from ..errors import InputError
 from ..inference.result import Fit
+from ..inference.sharing import once
 from .files import as_path, atomic
 from .page import content, figures, verdicts
 from .plot.scale import Levels
@@ -115,18 +117,44 @@ def _belongs(result: Any, fit: Fit) -> bool:
     return True
 
 
-def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> str:
-    stability, levels, data = found["stability"], Levels(fit), fit.data
+class _Drawn(NamedTuple):
+    """The slow parts of the page, but for the predictive check's figure."""
+
+    changes: pd.DataFrame | None
+    lacking: list[str]
+    libraries: Libraries
+    typical: pd.DataFrame
+    cards: list[Any]
+    figures: dict[str, str]
+
+
+def draw_ahead(fit: Fit, found: Mapping[str, Any]) -> _Drawn:
+    """Within `shared_work`, this lets the page be begun while the predictive check still runs."""
+    given = {name: found.get(name) for name in _MAKERS if name != "predictive"}
+    return once(("page", fit, given), fit.data, lambda: _draw(fit, given))
+
+
+def _draw(fit: Fit, found: dict[str, Any]) -> _Drawn:
+    stability, data = found["stability"], fit.data
     try:
         changes = switches(fit) if stability is None else stability.switches
     except InputError as error:  # a loaded fit may lack the user's own code
         changes, lacking = None, [f"Switches of theme are left out. {error}"]
     else:
         lacking = []
-    libraries, typical = examine_libraries(data), typicality(fit)
+    libraries, typical, levels = examine_libraries(data), typicality(fit), Levels(fit)
     with figures.house_style():
         cards = content.theme_cards(fit, levels, typical, changes, found["enrichment"], stability)
         drawn = figures.overview_figures(fit, found) | figures.library_figures(data, libraries)
+    return _Drawn(changes, lacking, libraries, typical, cards, drawn)
+
+
+def _render(fit: Fit, start: Fit | None, found: dict[str, Any], title: str) -> str:
+    stability, levels, data = found["stability"], Levels(fit), fit.data
+    changes, lacking, libraries, typical, cards, drawn = draw_ahead(fit, found)
+    if check := found["predictive"]:
+        with figures.house_style():
+            drawn["predictive"] = figures.predictive_figure(check)
 
     loader = jinja2.PackageLoader(__package__)
     pages = jinja2.Environment(

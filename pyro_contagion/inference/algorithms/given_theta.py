@@ -53,9 +53,11 @@ def given_weights(chunk: Chunk, log_theta: np.ndarray) -> Posterior:
     if chunk.carry is not None:
         return _forward_backward(chunk, log_theta)
     joint = chunk.table + log_theta.T
-    evidence = logsumexp(joint, axis=2, keepdims=True)
-    levels = (evidence[:, :, 0] * chunk.seen.T).sum(axis=1) + chunk.log_shares.T
-    phi = np.exp(joint - evidence) * softmax(levels, axis=0)[:, None, None]
+    joint -= (top := joint.max(axis=2, keepdims=True))
+    phi = np.exp(joint, out=joint)
+    total = phi.sum(axis=2, keepdims=True)
+    levels = ((top + np.log(total))[:, :, 0] * chunk.seen.T).sum(axis=1) + chunk.log_shares.T
+    phi *= softmax(levels, axis=0)[:, None, None] / total
     usage = np.einsum("gtkn,nt->nk", phi, chunk.seen)
     return Posterior(np.ascontiguousarray(phi), usage, logsumexp(levels, axis=0))
 

@@ -14,6 +14,7 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...checks.predictive import PredictiveCheck
 from ...data.counts import Counts
 from ...data.libraries import Libraries
 from ...errors import InputError
@@ -68,7 +69,7 @@ def theme_figures(levels: Levels, colors: Iterable[str]) -> list[str]:
 
 
 def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
-    """The figures outside the cards, by name, for the checks that are in `found`."""
+    """The figures outside the cards, by name, for the checks in `found` but the predictive one."""
     n_themes = fit.model.n_themes
     figures = {}
     for name, across, up in (
@@ -104,17 +105,19 @@ def overview_figures(fit: Fit, found: dict[str, Any]) -> dict[str, str]:
             panels.append(figure.add_axes((left / 11.5, 0.145, 2.8 / 11.5, 0.775)))
         plot.comparison(comparison, axes=panels)
         figures["comparison"] = _encoded(figure)
-    if check := found["predictive"]:
-        n_panels = check.table["statistic"].nunique()
-        rows = check.table.groupby("statistic")["epoch"]
-        below = 0.35 + max(room_for_epochs(epochs, 3.2) for _, epochs in rows)
-        # The legend takes a cell of its own, to the right of the last panel.
-        most = 3 if n_panels % 3 else n_panels + 1
-        figure, panels = _grid(n_panels + 1, (0.55, 3.2, 0.08), (below, 2.0, 0.3), most)
-        panels.pop().remove()
-        plot.predictive(check, axes=panels)
-        figures["predictive"] = _encoded(figure)
     return figures
+
+
+def predictive_figure(check: PredictiveCheck) -> str:
+    n_panels = check.table["statistic"].nunique()
+    rows = check.table.groupby("statistic")["epoch"]
+    below = 0.35 + max(room_for_epochs(epochs, 3.2) for _, epochs in rows)
+    # The legend takes a cell of its own, to the right of the last panel.
+    most = 3 if n_panels % 3 else n_panels + 1
+    figure, panels = _grid(n_panels + 1, (0.55, 3.2, 0.08), (below, 2.0, 0.3), most)
+    panels.pop().remove()
+    plot.predictive(check, axes=panels)
+    return _encoded(figure)
 
 
 def library_figures(data: Counts, found: Libraries) -> dict[str, str]:
