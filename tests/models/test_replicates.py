@@ -157,3 +157,13 @@ def test_extreme_tables_give_a_sound_fit(value, flavor):
     fit = pc.fit(pc.DiBNB(2, flavor), pc.Counts(table, [0, 0, 1, 1, 2, 2], None), "exact")
     np.testing.assert_allclose(fit.memberships.sum(axis=1), 1)
     assert (pc.log_likelihood(fit) < 1e-6).all()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_svi_settles_on_loose_themes(seed):
+    """With κ under 1, steps that are too long swing to and fro until `max_iter`."""
+    design = {"replicates": 3, "alpha": 0.02, "dispersion": 20.0, "mean_total": 50_000}
+    data = pc.simulate(pc.DiBNB(3), 400, 6, seed, **design).data
+    fit = pc.fit(pc.DiBNB(3), data, max_iter=150, n_starts=2)
+    assert (fit.profiles / fit.dispersion).min(axis=None) < 1
+    assert fit.converged

@@ -23,6 +23,9 @@ from .m_step import dispersion_step, sticky_counts
 
 #: Added to each curvature, so that a parameter on which the bound hardly depends hardly moves.
 DAMPING = 1e-3
+# Momentum may overshoot once or twice. After more falls than this, the steps themselves do, and
+# with no line search they could swing for ever.
+_FALLS = 2
 
 
 class NaturalGradient(PyroOptim):
@@ -42,7 +45,7 @@ class NaturalGradient(PyroOptim):
     def __init__(self, model: MixedMembership, sites: Sites, priors: Conjugate, loss: Any) -> None:
         self.model, self.sites, self.loss = model, sites, loss
         self.priors = {name: torch.tensor(p[0]) for name, p in priors.items()}
-        self.rate, self.streak, self.previous = 1.0, 0, -np.inf
+        self.rate, self.streak, self.previous, self.falls = 1.0, 0, -np.inf, 0
         self.targets: dict[Tensor, Tensor] = {}
         self.gains: dict[Tensor, tuple[Tensor, Tensor]] = {}
 
@@ -68,9 +71,11 @@ class NaturalGradient(PyroOptim):
             steps[log_g] = self._dispersion_step(log_g)
         if (log_a := effects.get(AMPLITUDE)) is not None:
             steps |= self._amplitude_steps(log_a, named.get("mu"), steps)
-            steps = {param: self._steadied(param, step) for param, step in steps.items()}
         shrinkage = sum(log.detach().square().sum().item() for log in effects.values()) / 2
         height = self.loss.at_centres - shrinkage
+        self.falls += height < self.previous and not scales  # draws make it fall by chance
+        if log_a is not None or self.falls > _FALLS:
+            steps = {param: self._steadied(param, step) for param, step in steps.items()}
         climbing = height >= self.previous and self.rate == 1
         self.streak, self.previous = self.streak + 1 if climbing else 0, height
         momentum = max(self.streak - 2, 0) / (self.streak + 1)

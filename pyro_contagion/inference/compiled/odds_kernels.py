@@ -167,6 +167,16 @@ def odds_statistics(
 
 
 @inline
+def _information(odds: float, a: float, r: float) -> float:
+    """On log μ, where the variances from the gene's level and from its counts add.
+
+    The level's information runs from κ at small odds to κ + 1 at large ones. Taken as κ, it
+    makes the steps of a loose theme swing to and fro.
+    """
+    return r * odds * (a + odds) / ((1.0 + odds) * (a + odds + r * odds))
+
+
+@inline
 def _rise(z: float, step: float) -> tuple[float, float]:
     """What a step adds to digamma, less what it adds to log(z + SHIFT); and to trigamma."""
     after, before = polygammas(z + step), polygammas(z)
@@ -200,8 +210,7 @@ def _derivatives(
         slope = a * in_a + (b - 1.0) * in_b
         in_mu[n], in_kappa[n] = kappa * (odds * in_a - in_b / odds), slope
         bends[n] = -(slope + bends[n])
-        # One over the squared coefficient of variation of Y, to first order.
-        information[n] = r * odds * kappa / (kappa * (1.0 + odds) + r * odds)
+        information[n] = _information(odds, a, r)
 
 
 @kernel
@@ -232,4 +241,4 @@ def _tight_derivatives(
         slope = a * in_a + (b - 1.0) * in_b
         in_mu[n], in_kappa[n] = kappa * (odds * in_a - in_b / odds), slope
         bends[n] = -(slope + bends[n])
-        information[n] = r * odds * kappa / (a + r * odds)
+        information[n] = _information(odds, a, r)
