@@ -5,7 +5,6 @@ python benchmarks/trust.py [--data FOLDER] [replicates] [checks] [simulated]
 
 import argparse
 import warnings
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -123,14 +122,15 @@ def checks(folder):
 
 
 def simulated(_):
-    """How often the top theme is right, less its stated membership, in bins of that."""
-    print("| Simulation | ω | to 0.5 | to 0.7 | to 0.9 | to 1 |\n|---|---|---|---|---|---|")
+    """The truth about a gene's top theme, less its stated membership, in bins of that."""
+    print("| Simulation | Truth | to 0.5 | to 0.7 | to 0.9 | to 1 |\n|---|---|---|---|---|---|")
     cases = {
         "α = 0.02, 60 counts a gene": {"alpha": 0.02, "mean_total": 60},
+        "α = 0.02": {"alpha": 0.02},
         "α = 0.1": {},
         "α = 0.01, themes as close as their spread": {"alpha": 0.01, "profiles": 0.25},
     }
-    for (name, options), omega in product(cases.items(), ("from totals", "known")):
+    for name, options in cases.items():
         parts = []
         for seed in range(3):
             given = dict(options)
@@ -138,15 +138,16 @@ def simulated(_):
                 shapes = np.random.default_rng(seed).lognormal(0, given["profiles"], (6, 5))
                 given["profiles"] = 100 * shapes / shapes.sum(axis=0)
             truth = pc.simulate(pc.DiBNB(5), 3000, 6, seed, replicates=3, **given)
-            priors = {"omega": truth.omega} if omega == "known" else {}
-            fit = pc.fit(pc.DiBNB(5, priors=priors), truth.data, "exact")
+            fit = pc.fit(pc.DiBNB(5), truth.data, "exact")
             found = fit.memberships.to_numpy()[:, match_themes(fit, truth)]
-            right = found.argmax(axis=1) == truth.memberships.to_numpy().argmax(axis=1)
-            parts.append(pd.DataFrame({"stated": found.max(axis=1), "right": right}))
+            top, theta = found.argmax(axis=1), truth.memberships.to_numpy()
+            columns = {"top": top == theta.argmax(axis=1), "share": theta[range(len(top)), top]}
+            parts.append(pd.DataFrame(columns | {"stated": found.max(axis=1)}))
         table = pd.concat(parts, ignore_index=True)
         bins = table.groupby(pd.cut(table["stated"], [0, 0.5, 0.7, 0.9, 1]), observed=False).mean()
-        gaps = " | ".join(f"{gap:+.2f}" for gap in bins["right"] - bins["stated"])
-        print(f"| {name} | {omega} | {gaps} |", flush=True)
+        for measure in ("top", "share"):
+            gaps = " | ".join(f"{gap:+.2f}" for gap in bins[measure] - bins["stated"])
+            print(f"| {name} | {measure} | {gaps} |", flush=True)
 
 
 def main():
