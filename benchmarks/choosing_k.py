@@ -15,6 +15,8 @@ import pyro_contagion as pc
 
 TRUE_SIZES = ("3", "6", "12")
 TABLES = ("yeast", "tcell", "liver", "cellcycle")
+# The rule's limits were set on the seeds before this one.
+FIRST_SEED = 10
 
 
 def read(name, folder):
@@ -28,16 +30,17 @@ def read(name, folder):
 
 
 def choose(tables, options):
-    """The choice for each table, with its position as the seed, and the seconds that each took."""
+    """The choice for each table, with a seed of its own, and the seconds that each took."""
     began, found = time.perf_counter(), []
-    for seed, data in enumerate(tables):
+    for seed, data in enumerate(tables, FIRST_SEED):
         found.append(pc.select_themes(pc.DiBNB(2), data, rule="reproducible", seed=seed, **options))
     return found, (time.perf_counter() - began) / len(found)
 
 
 def simulated(n_themes, n_seeds, options):
     model = pc.DiBNB(n_themes)
-    tables = [pc.simulate(model, 2000, 8, seed, replicates=2).data for seed in range(n_seeds)]
+    seeds = range(FIRST_SEED, FIRST_SEED + n_seeds)
+    tables = [pc.simulate(model, 2000, 8, seed, replicates=2).data for seed in seeds]
     found, seconds = choose(tables, options)
     chosen = [one.best for one in found]
     near = sum(abs(size - n_themes) <= 1 for size in chosen)
