@@ -228,7 +228,7 @@ def test_read_gmt_drops_weights(tmp_path):
     [
         (b"a\tb\tc\nname,description,g1\n", "Line 2"),
         (b"", "no gene ids"),
-        (gzip.compress(b"a\tb\tc\n" * 99)[:-12], "cut short"),
+        (gzip.compress(b"a\tb\tc\n" * 99, mtime=0)[:-12], "cut short"),
     ],
     ids=["commas", "empty", "truncated"],
 )

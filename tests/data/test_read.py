@@ -108,7 +108,7 @@ def test_empty_cells_are_missing(read):
         ("gene;a\ng;1.5\nh;2,5\n", "mix decimal points and decimal commas"),
         ("gene,a\nZoë Müller,1\nRen".encode() + b"\xe9,2\n", "mixes UTF-8"),
         (bytes(range(256)) * 4, "not text"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"PK\x03\x04 and no more", "damaged or cut short"),
     ],
 )
