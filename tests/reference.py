@@ -63,7 +63,10 @@ def log_densities(fit, n):
             size = mu / fit.dispersion.loc[epoch].to_numpy()
             if fit.gene_dispersion is not None:
                 size = size / fit.gene_dispersion.iloc[n]
-            log_p = stats.nbinom.logpmf(y, size, size / (size + mean))
+            # At a size of millions, SciPy's logpmf loses 1e-8 to rounding, and its pmf doesn't.
+            counts = y, size, size / (size + mean)
+            log_p, p = stats.nbinom.logpmf(*counts), stats.nbinom.pmf(*counts)
+            np.log(p, out=log_p, where=p > 1e-300)
         found[epoch] = found.get(epoch, 0) + log_p
     return found
 

@@ -98,8 +98,8 @@ def test_both_back_ends_draw_alike(model):
 
     rng = np.random.default_rng(0)
     states = rng.integers(3, size=(30, 4)) + 3 * rng.integers(pair[0].log_shares.size, size=(30, 1))
-    ours, theirs = (np.log1p([p.draw(states, rng) for _ in range(150)]) for p in pair)
-    error = np.sqrt((ours.var(axis=0) + theirs.var(axis=0)) / 150) + 1e-3
+    ours, theirs = (np.log1p([p.draw(states, rng) for _ in range(600)]) for p in pair)
+    error = np.sqrt((ours.var(axis=0) + theirs.var(axis=0)) / 600) + 1e-3
     assert np.abs((ours.mean(axis=0) - theirs.mean(axis=0)) / error).max() < 4.5
     assert ours.var(axis=0).sum() == pytest.approx(theirs.var(axis=0).sum(), rel=0.06)
 
