@@ -15,8 +15,8 @@ import pyro_contagion as pc
 
 TRUE_SIZES = ("3", "6", "12")
 TABLES = ("yeast", "tcell", "liver", "cellcycle")
-# The rule's limits were set on the seeds before this one.
-FIRST_SEED = 10
+# The search and the rule were developed on the seeds before this one.
+FIRST_SEED = 20
 
 
 def read(name, folder):

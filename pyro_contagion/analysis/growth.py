@@ -1,9 +1,10 @@
-"""Fits with 1, 2, 3, ... themes, each begun by splitting a theme of the one before."""
+"""Fits with 1, 2, 3, ... themes, each begun by splitting a theme or by dropping one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,12 @@ from ..models.parts.rates import rates_of
 _SWEEPS, _SUMMED_EPOCHS = 8, 8
 
 
+class _Step(NamedTuple):
+    backend: Backend
+    point: Point
+    converged: bool
+
+
 def grow(
     models: Mapping[int, MixedMembership],
     data: Counts,
@@ -36,23 +43,37 @@ def grow(
 ) -> Iterator[dict[str, Any]]:
     """For each K from 1, fit the `training` genes by exact EM, and score and label all genes.
 
-    The two halves of a split theme stay side by side, so the themes are in the order of a tree.
+    A split in the wrong place wastes a theme at every later K. So the way back is walked too,
+    dropping the least useful theme, and each K keeps the better of its two fits. The two halves of
+    a split theme stay side by side, so the themes are in the order of a tree.
     """
+
+    def fit(backend: Backend, begin: Callable[..., Values], source: Any) -> _Step:
+        with backend.running(seed):
+            start = begin(backend, source)
+            start |= {"usage": first_usage(backend.at(start).take(training), start["alpha"])}
+            ascent = exact_em(backend, start, seed, given_omega=True, genes=training)
+            converged = _climb(ascent, options["max_iter"], options["tol"] * len(training))
+        return _Step(backend, ascent.point, converged)
+
     known: Values = {}
-    point = None
+    steps: list[_Step] = []
     for n_themes in range(1, max(models) + 1):
         model = models[n_themes]
         backend = open_backend(choose_backend(model), model, data, known=known)
         # Replicate noise and covariates are measured once. Of such sites, only σ depends on K.
         known = {name: value for name, value in backend.sites.observed.items() if name != "sigma"}
+        if steps:
+            steps.append(fit(backend, partial(_split, seed=seed), steps[-1].point))
+        else:
+            steps.append(fit(backend, _first, training))
+    for i in range(len(steps) - 2, 0, -1):
+        other = fit(steps[i].backend, _drop, steps[i + 1].point)
+        steps[i] = max(steps[i], other, key=lambda step: step.point.objective)
+    for backend, point, converged in steps:
         with backend.running(seed):
-            start = _first(backend, training) if point is None else _split(backend, point, seed)
-            usage = first_usage(backend.at(start).take(training), start["alpha"])
-            start |= {"usage": usage}
-            ascent = exact_em(backend, start, seed, given_omega=True, genes=training)
-            converged = _climb(ascent, options["max_iter"], options["tol"] * len(training))
-            point = ascent.point
-            yield _judge(backend, point.values, seed) | {"converged": converged}
+            found = _judge(backend, point.values, seed)
+        yield found | {"converged": converged}
 
 
 def _climb(ascent: Ascent, max_iter: int, tolerance: float) -> bool:
@@ -86,17 +107,32 @@ def _split(backend: Backend, point: Point, seed: int) -> Values:
     # Each half of a normal has its mean sqrt(2 / π) standard deviations out.
     step = np.sqrt(2 / np.pi * leading[k] / (weights[k] + 1e-12)) * spread[k] * vectors[k, :, -1]
 
-    old, order = point.values, np.insert(np.arange(len(leading)), k, k)
+    order = np.insert(np.arange(len(leading)), k, k)
+    factors = np.ones((len(step), len(order)))
+    factors[:, k : k + 2] = np.exp(np.outer(step, [1, -1]))
+    return _with_themes(backend, point.values, order, factors)
+
+
+def _drop(backend: Backend, point: Point) -> Values:
+    """A start without the theme whose genes the other themes would serve best."""
+    usage = point.sweep.usage
+    shares = usage / np.maximum(usage.sum(axis=1, keepdims=True), 1e-12)
+    # What a mixture's likelihood loses with a component, if the rest take up its weight.
+    losses = np.log(1.001 - shares.mean(axis=0)) - np.log(1.001 - shares).mean(axis=0)
+    return _with_themes(backend, point.values, np.delete(np.arange(len(losses)), losses.argmin()))
+
+
+def _with_themes(backend: Backend, old: Values, order: np.ndarray, factors: Any = 1.0) -> Values:
+    """A start from the `old` themes in this order, with their rates times `factors`."""
     mu = rates_of(old)
     kappa = mu / dispersion_of(old) if old.keys() & {"delta", "xi", "kappa"} else np.ones_like(mu)
-    parted = mu[:, order]
-    parted[:, k : k + 2] *= np.exp(np.outer(step, [1, -1]))
+    moved = mu[:, order] * factors
     if backend.sites.design.scaled:
-        parted *= mu.sum(axis=0)[order] / parted.sum(axis=0)
+        moved *= mu.sum(axis=0)[order] / moved.sum(axis=0)
     # Too few themes can drive α to 0, from where it would take long to return.
-    alpha = np.broadcast_to(old["alpha"], len(leading))[order] / np.bincount(order)[order]
+    alpha = np.broadcast_to(old["alpha"], mu.shape[1])[order] / np.bincount(order)[order]
     alpha *= max(ALPHA / alpha.sum(), 1.0)
-    start = backend.sites.values_at(Guess(alpha, parted, kappa[:, order]))
+    start = backend.sites.values_at(Guess(alpha, moved, kappa[:, order]))
     unguessed = (name for name, kind in backend.sites.kinds.items() if kind.start is not None)
     return start | {n: old[n] for n in unguessed if n in old and old[n].shape == start[n].shape}
 

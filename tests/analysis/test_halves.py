@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sklearn.metrics import adjusted_rand_score
 
 import pyro_contagion as pc
-from pyro_contagion.analysis import halves
+from pyro_contagion.analysis import growth, halves
 from pyro_contagion.analysis.folds import Task
 from pyro_contagion.analysis.selection import reproducible
 
@@ -52,6 +52,23 @@ def test_the_grown_themes_are_the_true_ones(found, truth):
 def test_other_models_grow_the_same_themes(model, truth):
     labels = select(model, truth.data, [3]).labels[3]
     assert adjusted_rand_score(labels, truth.labels[labels.index]) > 0.8
+
+
+def test_a_wasted_split_is_undone(truth, monkeypatch):
+    split = growth._split
+
+    def waste_the_third(backend, point, seed):
+        if backend.sites.n_themes == 3:  # two copies of a theme, which EM can't part
+            return growth._with_themes(backend, point.values, np.array([0, 0, 1]))
+        return split(backend, point, seed)
+
+    def agreement_at_three(most):
+        labels = select(pc.DiNB(1), truth.data, [most]).labels[3]
+        return adjusted_rand_score(labels, truth.labels[labels.index])
+
+    monkeypatch.setattr(growth, "_split", waste_the_third)
+    assert agreement_at_three(3) < 0.7
+    assert agreement_at_three(5) > 0.85
 
 
 def test_too_narrow_a_range_is_said_to_be(truth):
