@@ -97,8 +97,8 @@ def costlier_fits(data):
         row(f"{name}, against CAVI", f"{seconds / cavi:.1f} times as long", detail)
 
 
-def run_command(data, *flags):
-    """The command's seconds and peak GB on these counts, and its fit."""
+def run_command(data, *flags, watch=False):
+    """The command's seconds on these counts, its peak GB if it is watched, and its fit."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         data.table.to_csv(folder / "counts.tsv", sep="\t")
@@ -106,12 +106,9 @@ def run_command(data, *flags):
         words = ["fit", "counts.tsv", "--samples", "samples.tsv", "--out", "out", "--quiet", *flags]
         began, peak = time.perf_counter(), 0
         with psutil.Popen([sys.executable, "-m", "pyro_contagion", *words], cwd=folder) as process:
-            while True:
-                try:
-                    process.wait(0.5)
-                    break
-                except psutil.TimeoutExpired:
-                    peak = max(peak, bytes_in_use(process))
+            while watch and process.poll() is None:  # which slows the command a little
+                peak = max(peak, bytes_in_use(process))
+                time.sleep(0.5)
         seconds = time.perf_counter() - began
         return seconds, peak / 1e9, pc.load(folder / "out" / "fit.nc")
 
@@ -148,7 +145,8 @@ def whole_command(data):
 
 def large_command(_):
     (few, _, _), (many, peak, fit) = (
-        run_command(simulated(n_genes, 16, 3, 30), "--themes", "30") for n_genes in (6000, 60_000)
+        run_command(simulated(n_genes, 16, 3, 30), "--themes", "30", watch=True)
+        for n_genes in (6000, 60_000)
     )
     detail = f"{few:.0f} s and {many:.0f} s; objective {fit.elbo / len(fit.labels):.3f}"
     measured = f"{peak:.2f} GB; {many / few:.1f} times the time of 6,000 genes"

@@ -11,6 +11,7 @@ from ..checks.alignment import label_positions
 from ..data.counts import Counts
 from ..data.panel import Panel
 from ..inference.algorithms.given_theta import Chunk
+from ..inference.algorithms.scales import COARSE
 from ..inference.compiled.amplitude import stretched
 from ..inference.fitted import Fitted
 from ..inference.result import Fit
@@ -129,10 +130,18 @@ def switches(fit: Fit, min_probability: float = CONFIDENT) -> pd.DataFrame:
 
 
 def _may_switch(fitted: Fitted, least: float) -> np.ndarray:
-    """Rows that include every gene with a switch. Exact φ is dear, and its sums rule most out."""
+    """Rows that include every gene with a switch. Exact φ is dear, and rough sums rule most out."""
     fit = fitted.fit
     if fit.method != "exact" or fit.concentration is None or fitted.likelihood.carry is not None:
         return np.arange(len(fit.labels))
     # The slack is for Monte Carlo error.
     used = (fit.concentration.to_numpy() - fitted.alpha >= 0.9 * least).sum(axis=1)
-    return np.flatnonzero(used >= min(used.max(), 2))
+    rows = np.flatnonzero(used >= min(used.max(), 2))
+    if not fitted.integrates_omega:
+        return rows
+
+    def n_likely(chunk: Chunk) -> np.ndarray:  # and this slack is for the coarse rule's
+        return (fitted.phi(chunk, COARSE).sum(axis=2).max(axis=1) >= 0.7 * least).sum(axis=1)
+
+    used = np.concatenate(fitted.each_chunk(n_likely, rows))
+    return rows[used >= min(used.max(), 2)]

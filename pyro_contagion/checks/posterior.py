@@ -124,20 +124,25 @@ def draw_prior(
 ) -> Values:
     """Each site that has a prior, given the point estimates.
 
-    With `new_genes`, the sites that all genes share stay at their estimates too.
+    With `new_genes`, the sites that all genes share stay at their estimates too, and θ may be
+    integrated out.
     """
     fitted, sites = genes.fitted, genes.fitted.sites
     latent = {*genes.fit.latent, *(sites.priors.keys() - sites.fixed.keys())}
     if new_genes:
         latent &= fitted.backend.gene_axes.keys() - {"omega"}
-    if genes.alpha is not None and not latent:
-        draws = {"theta": _dirichlet(genes.alpha, n_draws, rng)}
-    else:
+    if genes.alpha is None or latent:
         draws = _run_model(genes, n_draws, rng, new_genes)
+    elif new_genes and genes.likelihood.carry is None:
+        draws = {"state": _from_urn(genes.likelihood, genes.alpha, n_draws, rng)}
+    else:
+        draws = {"theta": _dirichlet(genes.alpha, n_draws, rng)}
     for name, prior in sites.shrinkage.items():
         if sites.kinds[name].role == "observed":  # known only roughly, from the gene's own counts
             centre, spread = (np.broadcast_to(v, sites.design.n_genes)[genes.rows] for v in prior)
             draws[name] = rng.lognormal(centre, spread, (n_draws, len(genes.rows)))
+    if "state" in draws:
+        return draws
     thetas = draws.get("theta", [genes.fit.memberships.to_numpy()[genes.rows]] * n_draws)
     plain = genes.likelihood.carry is None and genes.likelihood.log_shares.shape[1] == 1
     states = []
@@ -176,6 +181,24 @@ def forward(likelihood: Likelihood, theta: np.ndarray, rng: np.random.Generator)
     shares = np.exp(likelihood.log_shares)
     level = choose(np.broadcast_to(shares, (n_genes, shares.shape[1])), rng)
     return (level * theta.shape[1] + themes).T.astype(np.int16)
+
+
+def _from_urn(
+    likelihood: Likelihood, alpha: np.ndarray, n_draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """States from their prior by Pólya's urn: an epoch repeats an earlier one, or draws anew."""
+    (n_genes, n_epochs), edges = likelihood.cells.seen.shape, alpha.cumsum(axis=1)
+    themes = np.zeros((n_draws, n_genes, n_epochs), np.int16)
+    for t in range(n_epochs):
+        ball = rng.random(themes.shape[:2]) * (t + edges[:, -1])
+        themes[..., t] = np.take_along_axis(themes, ball.clip(max=t).astype(int)[..., None], 2)[
+            ..., 0
+        ]
+        draw, gene = np.nonzero(ball >= t)
+        themes[draw, gene, t] = (edges[gene, :-1] <= ball[draw, gene, None] - t).sum(axis=1)
+    shares = np.exp(likelihood.log_shares)
+    levels = choose(np.broadcast_to(shares, (n_draws, n_genes, shares.shape[1])), rng)
+    return (levels[..., None] * alpha.shape[1] + themes).astype(np.int16)
 
 
 def _dirichlet(concentration: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -22,7 +22,7 @@ from . import own_guide
 from .algorithms.exact import integrates_omega
 from .algorithms.given_theta import Chunk, given_weights
 from .algorithms.sampling import exact_posterior
-from .algorithms.scales import assignments
+from .algorithms.scales import FINE, Rule, assignments
 from .algorithms.sweep import chunk_of, each_chunk, first_usage
 from .backend import choose_backend, open_backend
 from .interface import Backend, Likelihood
@@ -116,11 +116,12 @@ class Fitted:
         self.likelihood.prepare()
         return self.backend.map(lambda part: work(self.chunk(rows[part])), chunks(len(rows)))
 
-    def phi(self, chunk: Chunk) -> np.ndarray:
+    def phi(self, chunk: Chunk, rule: Rule = FINE) -> np.ndarray:
         """The probability of each level and theme, as genes x epochs x levels x themes."""
         if self.integrates_omega:
             likelihood = self.likelihood.take(self.likelihood.rows[chunk.genes])
-            return assignments(likelihood, chunk.alpha if len(chunk.alpha) > 1 else chunk.alpha[0])
+            alpha = chunk.alpha if len(chunk.alpha) > 1 else chunk.alpha[0]
+            return assignments(likelihood, alpha, rule)
         if self.fit.concentration is None:
             found = given_weights(chunk, np.log(np.maximum(chunk.alpha, 1e-300)))
         elif self.fit.is_exact:

@@ -79,6 +79,13 @@ def _shifts(log_factors: np.ndarray, derivative: int = 0) -> np.ndarray:
     return _SPLINE(inside, derivative) * ((at == inside)[..., None] if derivative else 1)
 
 
+def _normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column as probabilities, and the log of its sum. The floor avoids slow underflow."""
+    weights = np.exp(np.maximum(logs - (top := logs.max(axis=0)), -60.0))
+    weights /= (total := weights.sum(axis=0))
+    return weights, top + np.log(total)
+
+
 def fit_noise(design: Design, factors: np.ndarray | None = None) -> Noise:
     """The prior and, unless they are given, the epochs' factors, from a sample of the genes."""
     useful = np.flatnonzero(((design.observed.sum(axis=1) > 1) * design.panel.y.sum(axis=1)).any(0))
@@ -91,11 +98,10 @@ def fit_noise(design: Design, factors: np.ndarray | None = None) -> Noise:
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         centres, spread, log_w = point[:N_KNOTS], np.exp(point[N_KNOTS]), point[N_KNOTS + 1 :]
         scores = (LOG_TAU[:, None] - centres @ basis) / spread
-        log_prior = log_softmax(-0.5 * scores**2, axis=0)
-        joint = _shifts(log_w).reshape(len(LOG_TAU), -1) @ table + log_prior
-        posterior = np.exp(joint - (top := joint.max(axis=0)))
-        posterior /= (total := posterior.sum(axis=0))
-        pull, steps = (posterior - np.exp(log_prior)) * scores, np.diff(centres) / _KNOT_SPREAD**2
+        bell = -0.5 * scores**2
+        prior, area = _normalised(bell)
+        posterior, evidence = _normalised(_shifts(log_w).reshape(len(LOG_TAU), -1) @ table + bell)
+        pull, steps = (posterior - prior) * scores, np.diff(centres) / _KNOT_SPREAD**2
         in_w = (posterior @ table.T).reshape(len(LOG_TAU), len(log_w), -1) * _shifts(log_w, 1)
         gradient = np.r_[
             basis @ pull.sum(axis=0) / spread + np.diff(steps, prepend=0, append=0),
@@ -103,7 +109,7 @@ def fit_noise(design: Design, factors: np.ndarray | None = None) -> Noise:
             in_w.sum(axis=(0, 2)) - log_w / _EPOCH_SPREAD**2,
         ]
         penalty = steps @ np.diff(centres) + log_w @ log_w / _EPOCH_SPREAD**2
-        height = (top + np.log(total)).sum() - penalty / 2
+        height = (evidence - area).sum() - penalty / 2
         return -height / len(genes), -gradient / len(genes)
 
     split = (design.observed[..., genes].sum(axis=1) > 1).any(axis=1).astype(float)

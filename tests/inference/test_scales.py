@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pyro_contagion as pc
+from pyro_contagion.analysis import exemplars
 from pyro_contagion.inference.algorithms.scales import COARSE, place
 from pyro_contagion.inference.fitted import Fitted
 from pyro_contagion.inference.interface import Likelihood
@@ -105,3 +106,11 @@ def test_the_order_of_the_rows_does_not_matter(truth):
     shuffled = pc.Counts(table.sample(frac=1, random_state=0), truth.data.epochs, None)
     ours, theirs = (fitted(d) for d in (pc.Counts(table, truth.data.epochs, None), shuffled))
     pd.testing.assert_frame_equal(ours.memberships, theirs.memberships.loc[table.index])
+
+
+def test_screening_loses_no_switch(monkeypatch):
+    fit = fitted(pc.simulate(pc.DiBNB(3), 600, 6, replicates=3, alpha=0.2).data)
+    screened = exemplars.switches(fit)
+    monkeypatch.setattr(exemplars, "_may_switch", lambda *_: np.arange(len(fit.labels)))
+    assert len(screened) > 10
+    pd.testing.assert_frame_equal(screened, exemplars.switches(fit))

@@ -76,7 +76,9 @@ def summed(chunk: Chunk) -> Posterior:
     each = [exact_genes(table, chunk.seen, chunk.alpha) for table in chunk.table]
     found, weights = mix_levels(chunk, [Posterior(*parts[:3]) for parts in each])
     blocks = np.einsum("gn,gnk->nk", weights, np.stack([parts[3] for parts in each]))
-    return found._replace(sums=block_sums(chunk.alpha, chunk.seen.shape[1], blocks))
+    return found._replace(
+        sums={**found.sums, **block_sums(chunk.alpha, chunk.seen.shape[1], blocks)}
+    )
 
 
 def block_sums(alpha: np.ndarray, n_epochs: int, blocks: np.ndarray) -> dict[str, Any]:
@@ -101,8 +103,9 @@ def mix_levels(
     joint = np.stack([found.bounds for found in each]) + chunk.log_shares.T
     weights = np.exp(joint - (top := joint.max(axis=0)))
     weights /= (total := weights.sum(axis=0))
-    phi, usage = np.empty(chunk.table.shape), np.zeros(chunk.usage.shape)
+    phi = np.empty(chunk.table.shape)
     for found, weight, out in zip(each, weights, phi, strict=True):
         weigh(found.phi, weight, least, out)
-        usage += found.usage * weight[:, None]
-    return Posterior(phi, usage, top + np.log(total)), weights
+    usage = np.einsum("gn,gnk->nk", weights, [found.usage for found in each])
+    sums = {"levels": [weights * chunk.seen.any(axis=1)]}
+    return Posterior(phi, usage, top + np.log(total), sums), weights

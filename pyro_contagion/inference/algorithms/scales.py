@@ -179,10 +179,10 @@ def sweep_scales(
     return Sweep(bounds, usage, add_up(likelihood.backend.map(work, lattices)))
 
 
-def assignments(likelihood: Likelihood, alpha: np.ndarray) -> np.ndarray:
+def assignments(likelihood: Likelihood, alpha: np.ndarray, rule: Rule = FINE) -> np.ndarray:
     """The probability of each level and theme, as genes x epochs x levels x themes."""
     n_levels, parts = likelihood.log_shares.shape[1], []
-    for lattice in place(likelihood, alpha, FINE):
+    for lattice in place(likelihood, alpha, rule):
         found, weights, evidence = _integrate(likelihood, alpha, lattice)
         groups = lattice.owners * n_levels + lattice.nodes.levels
         pool = _pooling(groups, weights, len(evidence) * n_levels)

@@ -80,7 +80,7 @@ def sweep(
     def work(chunk: Chunk) -> dict[str, Any]:
         phi, updated[chunk.genes], bounds[chunk.genes], sums = e_step(chunk)
         statistics = {**sums, **(collect(chunk.genes, phi) if collect else {})}
-        if len(phi) > 1:
+        if len(phi) > 1 and "levels" not in sums:
             levels = phi.sum(axis=(1, 2)) * chunk.seen.any(axis=1)
             statistics["levels"] = [levels / np.maximum(levels.sum(axis=0), 1e-300)]
         return statistics
