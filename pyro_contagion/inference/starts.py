@@ -6,6 +6,8 @@ each gene to one theme. The starts run on a sample of genes, and the likeliest w
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -64,21 +66,20 @@ def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Value
     )
     held |= frozenset(backend.gene_points)
 
-    def begin(attempt: int) -> Mixture:
+    def guess(attempt: int) -> Values:
         groups = cluster(views[attempt % 2], sites.n_themes, seeds[attempt])
         groups = _match_priors(sites, genes, rates, groups)
         if not compiled:
             # k-means may have grouped by what the emission explains, such as extra zeros, and a
             # rate that begins at 0 stays there.
             groups = (groups + 1 / sites.n_themes) / 2
-        values = sites.values_at(guess_from_groups(design, genes, rates, groups))
-        return Mixture(rough, values | {"usage": groups}, genes=genes, held=held)
+        return sites.values_at(guess_from_groups(design, genes, rates, groups)) | {"usage": groups}
 
     def advance(mixture: Mixture) -> float:
         return run(mixture, len(genes), _SHORT_RUN, _SHORT_TOL)[0][-1]
 
-    rough = backend.rough()
-    candidates = [begin(attempt) for attempt in range(n_starts)]
+    begin = partial(Mixture, backend.rough(), genes=genes, held=held)
+    candidates = backend.map(begin, [guess(attempt) for attempt in range(n_starts)])
     # Only the worse half is dropped at a time, since an early lead often doesn't last.
     rounds = range((n_starts - 1).bit_length())
     for _ in tqdm(rounds, "Starts", disable=not progress, leave=False, unit=" rounds"):

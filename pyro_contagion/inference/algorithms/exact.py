@@ -29,6 +29,8 @@ _EFFORTS = (4, 16)
 # The relative step at which a value that keeps moving one way has not yet arrived.
 _DRIFT = 0.003
 _LEAST_START = 0.02  # Σ α
+# EM's step in δ takes ω and the themes as known, so it falls short by about this factor.
+_REACH = 1.5
 
 
 class ExactEM(Ascent):
@@ -96,7 +98,7 @@ class ScaleEM(ExactEM):
             return super()._maximize()
         values, last = self.point.values, self.point.sweep
         slope, bend = last.statistics["spreads"]
-        update = self._widened(np.exp(slope / (np.abs(bend) + np.abs(slope) + 1e-3)))
+        update = self._widened(np.exp(_REACH * slope / (np.abs(bend) + np.abs(slope) + 1e-3)))
         if "strength_shares" in values.keys() - self.held:
             genes = last.statistics["levels"] + 1e-9
             update["strength_shares"] = genes / genes.sum()

@@ -93,6 +93,20 @@ def poisson_statistics(
 
 
 @kernel
+def theme_free_terms(y: np.ndarray, x: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """What `negative_binomial_table` adds for every theme alike, as epochs x genes."""
+    terms = np.zeros((len(y), stop - start))
+    for t in range(len(y)):
+        base, paired = terms[t], _needs_pairing(y[t], start, stop)
+        for r in range(y.shape[1]):
+            ys, xs = y[t, r, start:stop], x[t, r, start:stop]
+            for n in range(len(base)):
+                base[n] += _saturated(ys[n])
+            for n in range(0 if paired else len(base)):  # Σ y log(x μ / y) needs no log a theme
+                base[n] += ys[n] * log(xs[n] / ys[n]) if xs[n] * ys[n] > 0 else 0.0
+    return terms
+
+
 def negative_binomial_table(
     y: np.ndarray,
     x: np.ndarray,
@@ -101,30 +115,44 @@ def negative_binomial_table(
     mu: np.ndarray,
     kappa: np.ndarray,
     noise: np.ndarray,
+    terms: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Σ_j log NB(y_nj | mean x_nj μ_tk, size κ_tk / noise_n), with `noise` for the chunk."""
-    size = stop - start
+    """Σ_j log NB(y_nj | mean x_nj μ_tk, size κ_tk / noise_n).
+
+    `noise` is for the chunk, and so are the `theme_free_terms`, if the caller has kept them.
+    """
+    terms = theme_free_terms(y, x, start, stop) if terms is None else terms
+    return _negative_binomial_table(y, x, start, stop, mu, kappa, noise, terms)
+
+
+@kernel
+def _negative_binomial_table(
+    y: np.ndarray,
+    x: np.ndarray,
+    start: int,
+    stop: int,
+    mu: np.ndarray,
+    kappa: np.ndarray,
+    noise: np.ndarray,
+    terms: np.ndarray,
+) -> np.ndarray:
+    size, uniform = stop - start, _all_one(noise)
     table = np.empty((len(mu), mu.shape[1], size))
-    base, seen, kappas = np.empty(size), np.empty(size), np.empty(size)
+    seen, kappas = np.empty(size), np.empty(size)
     used, total, product = np.empty(y.shape[1], np.bool_), np.empty(size), np.empty(size)
     for t in range(len(mu)):
-        base[:], seen[:], total[:], product[:] = 0.0, 0.0, 0.0, 1.0
-        paired = False
-        for r in range(y.shape[1]):
-            paired |= _any_over(y[t, r, start:stop], _MODEST)
+        seen[:], total[:], product[:] = 0.0, 0.0, 1.0
+        base, paired = terms[t], _needs_pairing(y[t], start, stop)
         for r in range(y.shape[1]):
             ys, xs = y[t, r, start:stop], x[t, r, start:stop]
             used[r] = dot(xs, xs) > 0
             for n in range(size):
-                base[n] += _saturated(ys[n])
                 seen[n] += 1.0 if xs[n] > 0 else 0.0
-            for n in range(0 if paired else size):  # Σ y log(x μ / y) needs no logarithm a theme
-                base[n] += ys[n] * log(xs[n] / ys[n]) if xs[n] * ys[n] > 0 else 0.0
-                total[n] += ys[n] if xs[n] > 0 else 0.0
+                total[n] += ys[n] if xs[n] > 0 and not paired else 0.0
         for k in range(mu.shape[1]):
             out, rate, shared = table[t, k], mu[t, k], kappa[t, k]
             gap, log_rate = stirling_gap(shared), log(rate)
-            if _all_one(noise):
+            if uniform:
                 for n in range(size):
                     kappas[n] = shared
                     out[n] = base[n] + total[n] * log_rate + seen[n] * gap
@@ -173,10 +201,12 @@ def _add_modest_cells(
 
 
 @kernel
-def _any_over(values: np.ndarray, limit: float) -> bool:
+def _needs_pairing(y: np.ndarray, start: int, stop: int) -> bool:
     over = 0
-    for n in range(len(values)):
-        over += values[n] > limit
+    for r in range(len(y)):
+        counts = y[r, start:stop]
+        for n in range(len(counts)):
+            over += counts[n] > _MODEST
     return over > 0
 
 

@@ -121,6 +121,15 @@ class PoissonLikelihood(CompiledLikelihood):
 class NegativeBinomialLikelihood(CompiledLikelihood):
     """The last two "sums" are the slope and minus the curvature in log κ."""
 
+    #: Each chunk's theme-free terms. They are kept only once `given` shows that they will recur.
+    _terms: dict[tuple[int, int], np.ndarray] | None = None
+
+    def given(self, values: Values) -> Likelihood:
+        other = super().given(values)
+        if other.cells is self.cells:
+            vars(other)["_terms"] = vars(self).setdefault("_terms", {})
+        return other
+
     @cached_property
     def kappa(self) -> np.ndarray:
         return plain(self.mu / dispersion_of(self.values))
@@ -135,7 +144,10 @@ class NegativeBinomialLikelihood(CompiledLikelihood):
         if AMPLITUDE in self.values:
             return amplitude.table(self.cells, genes, *themes, self._own(AMPLITUDE, genes))[None]
         chunk = *self.cells[:2], genes.start, genes.stop
-        return count_kernels.negative_binomial_table(*chunk, *themes)[None]
+        kept = {} if self._terms is None else self._terms
+        if (ends := (genes.start, genes.stop)) not in kept:
+            kept[ends] = count_kernels.theme_free_terms(*chunk)
+        return count_kernels.negative_binomial_table(*chunk, *themes, kept[ends])[None]
 
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         themes = phi[0], self.mu, self.kappa, self._own(DISPERSION, genes)
