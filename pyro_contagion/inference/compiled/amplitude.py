@@ -42,7 +42,10 @@ def table(
 ) -> np.ndarray:
     """`Likelihood.table`, with `noise` and `amplitude` for the chunk."""
     themes = _each_theme(cells, genes, stretched(mu, amplitude), kappa)
-    parts = [negative_binomial_table(y, m, 0, len(noise), *rest, noise) for y, m, *rest in themes]
+    parts = [
+        negative_binomial_table(y, x, 0, len(noise), rate, size, noise)
+        for y, x, rate, size in themes
+    ]
     return np.concatenate(parts, axis=1)
 
 

@@ -145,7 +145,8 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         if self._replicated:
             odds_kernels.odds_table(*cells, *theme, table, first)
         else:
-            found = count_kernels.negative_binomial_table(*cells, 0, size, *theme, np.ones(size))
+            (y, x), (mu, kappa) = cells, theme
+            found = count_kernels.negative_binomial_table(y, x, 0, size, mu, kappa, np.ones(size))
             table[..., first : first + size] = found
 
     def _sums(
