@@ -42,6 +42,22 @@ def timed(work, repeats=3):
     return median(seconds), result
 
 
+class Timer:
+    """A call gives `timed`'s seconds, and keeps the last `result`."""
+
+    def __init__(self, work, repeats=1):
+        self.work, self.repeats, self.result = work, repeats, None
+
+    def __call__(self):
+        seconds, self.result = timed(self.work, self.repeats)
+        return seconds
+
+
+def in_turns(timers, rounds):
+    """Each timer's median. Taking turns lets a busy moment slow them all."""
+    return np.median([[timer() for timer in timers] for _ in range(rounds)], axis=0)
+
+
 def row(work, measured, detail):
     print(f"| {work} | {measured} | {detail} |", flush=True)
 
@@ -64,9 +80,12 @@ def whole_fits(data):
     from sklearn.decomposition import LatentDirichletAllocation
 
     n = len(data.table)
-    lda, _ = timed(lambda: LatentDirichletAllocation(K, random_state=0).fit(data.table), 1)
-    cavi, reference = timed(lambda: pc.fit(pc.DiNB(K), data, "cavi"), 5)
-    svi, fit = timed(lambda: pc.fit(pc.DiNB(K), data, "svi"), 5)
+    timers = [
+        Timer(lambda: LatentDirichletAllocation(K, random_state=0).fit(data.table)),
+        Timer(partial(pc.fit, pc.DiNB(K), data, "cavi"), 7),
+        Timer(partial(pc.fit, pc.DiNB(K), data, "svi"), 7),
+    ]
+    (lda, cavi, svi), reference, fit = in_turns(timers, 3), timers[1].result, timers[2].result
     detail = f"{cavi:.2f} s and {lda:.1f} s; bound {reference.elbo / n:.3f}"
     row("CAVI against LDA", f"{lda / cavi:.0f} times faster", detail)
     row(
@@ -82,17 +101,18 @@ def costlier_fits(data):
 
     prior = pc.DiNB(K, priors={"mu": dist.LogNormal(2.5, 1.0)})
     runs = [
-        ("SVI with a log-normal prior on μ", data, prior, "svi", 3),
-        ("DiBNB by exact inference", data, pc.DiBNB(K), "exact", 3),
+        ("SVI with a log-normal prior on μ", data, prior, "svi", 9),
+        ("DiBNB by exact inference", data, pc.DiBNB(K), "exact", 9),
     ]
     if (FOLDER / "yeast_cellcycle_counts.tsv.gz").exists():
         files = (FOLDER / f"yeast_cellcycle_{name}" for name in ("counts.tsv.gz", "samples.tsv"))
         cycle = pc.read_counts(*files).filter(20)
-        runs.append(("The same on the cell cycle", cycle, pc.DiBNB(K), "exact", 1))
-    for name, table, model, method, repeats in runs:
+        runs.append(("The same on the cell cycle", cycle, pc.DiBNB(K), "exact", 3))
+    for name, table, model, method, rounds in runs:
         pc.fit(model, table.take(range(100)), method, n_starts=1, max_iter=2)  # compile
-        cavi, _ = timed(partial(pc.fit, pc.DiNB(K), table, "cavi"), repeats)
-        seconds, fit = timed(partial(pc.fit, model, table, method), repeats)
+        plain = Timer(partial(pc.fit, pc.DiNB(K), table, "cavi"))
+        costly = Timer(partial(pc.fit, model, table, method))
+        (cavi, seconds), fit = in_turns([plain, costly], rounds), costly.result
         detail = f"{seconds:.2f} s and {cavi:.2f} s; objective {fit.elbo / len(fit.labels):.3f}"
         row(f"{name}, against CAVI", f"{seconds / cavi:.1f} times as long", detail)
 
@@ -130,7 +150,7 @@ def whole_command(data):
         return seconds
 
     fits, themes = {}, ("--themes", str(K))
-    pyro, given, chosen = in_turns([import_pyro, partial(command, *themes), command], 3)
+    pyro, given, chosen = in_turns([import_pyro, partial(command, *themes), command], 5)
     objective = fits[themes].elbo / len(data.table)
     detail = f"{given:.1f} s and {pyro:.2f} s; objective {objective:.3f}"
     row("The command against `import pyro`", f"{given / pyro:.1f} times as long", detail)
@@ -167,11 +187,6 @@ def iteration_timer(data):
         return timed(lambda: [ascent.step() for _ in range(12)], 1)[0] / 12
 
     return mean_seconds
-
-
-def in_turns(timers, rounds):
-    """Each timer's median. Taking turns lets a busy moment slow them all."""
-    return np.median([[timer() for timer in timers] for _ in range(rounds)], axis=0)
 
 
 def one_iteration(data):

@@ -71,10 +71,13 @@ def single_theme(chunk: Chunk) -> Posterior:
     return mix_levels(chunk, [Posterior(*found) for found in each], NEGLIGIBLE)[0]
 
 
-def summed(chunk: Chunk) -> Posterior:
-    """The exact posterior of independent epochs, at a cost of 3^T a gene."""
+def summed(chunk: Chunk, least: float = 0.0) -> Posterior:
+    """The exact posterior of independent epochs, at a cost of 3^T a gene.
+
+    `least` is as in `mix_levels`, and bears on neither the bounds nor the usage.
+    """
     each = [exact_genes(table, chunk.seen, chunk.alpha) for table in chunk.table]
-    found, weights = mix_levels(chunk, [Posterior(*parts[:3]) for parts in each])
+    found, weights = mix_levels(chunk, [Posterior(*parts[:3]) for parts in each], least)
     blocks = np.einsum("gn,gnk->nk", weights, np.stack([parts[3] for parts in each]))
     return found._replace(
         sums={**found.sums, **block_sums(chunk.alpha, chunk.seen.shape[1], blocks)}

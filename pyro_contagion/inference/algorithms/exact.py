@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...models.parts.rates import rates_of
 from ...models.parts.replicates import BetaNegativeBinomial
 from .. import alpha as alpha_steps
 from ..interface import Backend
+from ..kernels.mixture import SLIGHT
 from .cavi import Ascent, Point
 from .e_steps import EStep, summed
 from .loop import WINDOW
@@ -44,7 +46,7 @@ class ExactEM(Ascent):
         return self.point.objective
 
     def _e_step(self) -> EStep:
-        return summed
+        return partial(summed, least=SLIGHT)
 
     def _last_e_step(self) -> EStep | None:
         return None

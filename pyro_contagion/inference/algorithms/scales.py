@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from ..interface import Likelihood, Nodes
-from ..kernels.mixture import NEGLIGIBLE, weigh
+from ..kernels.mixture import SLIGHT, weigh
 from ..kernels.partitions import draw_assignments, exact_evidence, exact_genes
 from ..kernels.runtime import chunks
 from .e_steps import block_sums
@@ -172,7 +172,7 @@ def sweep_scales(
             levels = pool @ np.eye(n_levels).take(nodes.levels, axis=0)
             sums["levels"] = seen[genes].any(axis=1) @ levels
         phi = np.empty_like(found.phi)
-        weigh(found.phi, weights, NEGLIGIBLE / 10, phi)
+        weigh(found.phi, weights, SLIGHT, phi)
         return sums | {"spreads": likelihood.spread_slopes(nodes, phi)}
 
     likelihood.prepare()

@@ -267,7 +267,7 @@ def negative_binomial_statistics(
     uniform = _all_one(noise)
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
-            genes = members_of(phi[t, k], members)
+            genes = members_of(phi[t, k], 0.5, members)
             shared, width = kappa[t, k], len(genes)
             if uniform:
                 kappas[:width] = shared
@@ -294,13 +294,16 @@ def negative_binomial_statistics(
 
 
 @kernel
-def members_of(phi: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """The genes whose φ can show in a sum. Once α is small, that is about one in K."""
+def members_of(phi: np.ndarray, most: float, out: np.ndarray) -> np.ndarray:
+    """The genes whose φ can show in a sum. Once α is small, that is about one in K.
+
+    Past the share `most`, gathering them would cost more than it saves, so all genes are given.
+    """
     found = 0
     for n in range(len(phi)):
         out[found] = n
         found += phi[n] > _LEAST_PHI
-    if 2 * found > len(phi):  # gathering would cost more than it saves
+    if found > most * len(phi):
         found = len(phi)
         for n in range(found):
             out[n] = n

@@ -2,9 +2,14 @@
 
 The theme bears on an epoch's counts only through their sum Y and the sum R of their sizes, so
 `totals`, `sizes` and the odds at μ = 1, `scale`, are epochs x genes. R is 0 where nothing is seen.
+
+The loops are short on purpose. In a long one, each step waits for the one before, and the processor
+can't reach the next genes' work to fill the gap.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -15,6 +20,7 @@ from ..kernels.special import (
     dot,
     lgamma,
     lgamma_parts,
+    log,
     log_ratio,
     polygamma_rise,
     polygammas,
@@ -24,14 +30,23 @@ from .count_kernels import gather, members_of
 
 #: The odds are kept within this factor of 1, as they are in `SharedOdds`.
 _REACH = 1e15
+_LOG_REACH = math.log(_REACH)
 
 
 @inline
-def _shapes(scale: float, rate: float, kappa: float) -> tuple[float, float, float]:
-    """The odds' mean o, and the beta prime's a and b."""
-    odds = min(max(scale * rate, 1 / _REACH), _REACH)
-    a = kappa * (1.0 + odds)
-    return odds, a, a / odds + 1.0
+def _odds(scale: float, rate: float) -> float:
+    return min(max(scale * rate, 1 / _REACH), _REACH)
+
+
+@kernel
+def _shapes(scale: np.ndarray, rate: float, kappa: float) -> tuple[np.ndarray, np.ndarray]:
+    """The beta prime's a and b - 1."""
+    a, b = np.empty(len(scale)), np.empty(len(scale))
+    for n in range(len(scale)):
+        odds = _odds(scale[n], rate)
+        a[n] = kappa * (1.0 + odds)
+        b[n] = a[n] / odds
+    return a, b
 
 
 @kernel
@@ -60,73 +75,80 @@ def odds_table(
     first: int,
 ) -> None:
     """Write `splits` + ln B(a + Y, b + R) - ln B(a, b) to `table`, from its gene `first` on."""
+    logs = np.empty(totals.shape[1])
     for t in range(len(mu)):
+        y, r, base = totals[t], sizes[t], splits[t]
+        for n in range(len(logs)):
+            logs[n] = log(max(scale[t, n], 1e-300))
         for k in range(mu.shape[1]):
-            out = table[t, k, first : first + totals.shape[1]]
+            out = table[t, k, first : first + len(logs)]
+            a, b = _shapes(scale[t], mu[t, k], kappa[t, k])
             if kappa[t, k] >= UNSHIFTED:
-                _tight_log_betas(
-                    totals[t], sizes[t], scale[t], splits[t], mu[t, k], kappa[t, k], out
-                )
+                _tight_log_betas(y, r, a, b, logs, math.log(mu[t, k]), out)
             else:
-                _log_betas(totals[t], sizes[t], scale[t], splits[t], mu[t, k], kappa[t, k], out)
+                _log_betas(y, r, a, b, out)
+            for n in range(len(out)):
+                out[n] = out[n] + base[n] if r[n] > 0 else 0.0
 
 
 @kernel
 def _tight_log_betas(
     totals: np.ndarray,
     sizes: np.ndarray,
-    scale: np.ndarray,
-    splits: np.ndarray,
-    rate: float,
-    kappa: float,
+    first: np.ndarray,
+    second: np.ndarray,
+    log_scale: np.ndarray,
+    log_rate: float,
     out: np.ndarray,
 ) -> None:
-    """`_log_betas` in half the time. Both a and b exceed κ, so Stirling's series needs no shift."""
+    """`_log_betas` in half the time. Both shapes exceed κ, so Stirling's series needs no shift.
+
+    The 1 in b is counted with R. The shapes' ratio is then the odds, whose logarithm is known.
+    """
     for n in range(len(out)):
-        _, a, b = _shapes(scale[n], rate, kappa)
-        y, r, c = totals[n], sizes[n], a + b
-        whole, cross = c + y + r, y * b - r * a
-        term = (a + y - 0.5) * log_ratio((a + y) * c, a * whole, cross)
-        term += (b + r - 0.5) * log_ratio((b + r) * c, b * whole, -cross)
-        out[n] = term + stirling_rise(a, y) + stirling_rise(b, r)
+        a, b, y, r = first[n], second[n], totals[n], sizes[n] + 1.0
+        whole, cross = a + b + y + r, y * b - r * a
+        out[n] = (a + y - 0.5) * log_ratio((a + y) * (a + b), a * whole, cross)
+        out[n] += (b + r - 0.5) * log_ratio((b + r) * (a + b), b * whole, -cross)
     for n in range(len(out)):
-        _, a, b = _shapes(scale[n], rate, kappa)
-        y, r, c = totals[n], sizes[n], a + b
-        term = y * log_ratio(a, c, -b) + r * log_ratio(b, c, -a)
-        term -= 0.5 * log_ratio(c + y + r, c, y + r) + stirling_rise(c, y + r)
-        out[n] = out[n] + term + splits[n] if r > 0 else 0.0
+        a, b, y, r = first[n], second[n], totals[n], sizes[n]
+        log_odds = min(max(log_scale[n] + log_rate, -_LOG_REACH), _LOG_REACH)
+        term = (y + r) * log_ratio(max(a, b), a + b, -min(a, b))
+        term += (y if log_odds < 0 else -r) * log_odds
+        out[n] += term - 0.5 * log_ratio(a + b + y + r + 1.0, a + b, y + r + 1.0)
+    for n in range(len(out)):
+        a, b, y, r = first[n], second[n], totals[n], sizes[n] + 1.0
+        out[n] += stirling_rise(a, y) + stirling_rise(b, r) - stirling_rise(a + b, y + r)
 
 
 @kernel
 def _log_betas(
-    totals: np.ndarray,
-    sizes: np.ndarray,
-    scale: np.ndarray,
-    splits: np.ndarray,
-    rate: float,
-    kappa: float,
-    out: np.ndarray,
+    totals: np.ndarray, sizes: np.ndarray, first: np.ndarray, second: np.ndarray, out: np.ndarray
 ) -> None:
-    # Two loops, since one would be too long for the compiler to keep in vector registers.
+    """ln B(a + Y, b + R) - ln B(a, b), from the two `_shapes`."""
+    above = np.empty(len(out))
     for n in range(len(out)):
-        _, a, b = _shapes(scale[n], rate, kappa)
-        y, r = totals[n], sizes[n]
-        p1, s1 = lgamma_parts(a + y)
-        p2, s2 = lgamma_parts(b + r)
-        p3, s3 = lgamma_parts(a + b)
-        q1, t1 = lgamma_parts(a)
-        q2, t2 = lgamma_parts(b)
-        q3, t3 = lgamma_parts(a + b + y + r)
-        p, q = p1 * p2 * p3, q1 * q2 * q3
-        out[n] = 0.5 * log_ratio(p, q, p - q) + (s1 - t1) + (s2 - t2) + (s3 - t3)
+        above[n], out[n] = _beta_parts(first[n] + totals[n], second[n] + 1.0 + sizes[n])
     for n in range(len(out)):
-        _, a, b = _shapes(scale[n], rate, kappa)
-        y, r, c = totals[n], sizes[n], a + b
-        whole, first, second = c + y + r + SHIFT, a + y + SHIFT, b + r + SHIFT
-        term = y * log_ratio(first, whole, -(b + r)) + r * log_ratio(second, whole, -(a + y))
-        term += a * log_ratio(first, a + SHIFT, y) + b * log_ratio(second, b + SHIFT, r)
-        term -= c * log_ratio(whole, c + SHIFT, y + r)
-        out[n] = out[n] + term + splits[n] if r > 0 else 0.0
+        below, rest = _beta_parts(first[n], second[n] + 1.0)
+        above[n], out[n] = above[n] / below, out[n] - rest
+    for n in range(len(out)):
+        a, b, y, r = first[n], second[n] + 1.0, totals[n], sizes[n]
+        whole = a + b + y + r + SHIFT
+        term = y * log_ratio(a + y + SHIFT, whole, -(b + r)) + 0.5 * log(above[n])
+        out[n] += term + r * log_ratio(b + r + SHIFT, whole, -(a + y))
+    for n in range(len(out)):
+        a, b, y, r = first[n], second[n] + 1.0, totals[n], sizes[n]
+        term = a * log_ratio(a + y + SHIFT, a + SHIFT, y)
+        term += b * log_ratio(b + r + SHIFT, b + SHIFT, r)
+        out[n] += term - (a + b) * log_ratio(a + b + y + r + SHIFT, a + b + SHIFT, y + r)
+
+
+@inline
+def _beta_parts(a: float, b: float) -> tuple[float, float]:
+    """`lgamma_parts` of B(a, b)."""
+    (p1, s1), (p2, s2), (q, t) = lgamma_parts(a), lgamma_parts(b), lgamma_parts(a + b)
+    return p1 * p2 / q, s1 + s2 - t
 
 
 @kernel
@@ -151,13 +173,10 @@ def odds_statistics(
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
             weights = phi[t, k, first : first + size]
-            genes = members_of(weights, members)
+            genes = members_of(weights, 0.8, members)
             y, r = gather(totals[t], genes, spare[0]), gather(sizes[t], genes, spare[1])
             odds = gather(scale[t], genes, spare[2])
-            if kappa[t, k] >= UNSHIFTED:
-                _tight_derivatives(y, r, odds, mu[t, k], kappa[t, k], cells)
-            else:
-                _derivatives(y, r, odds, mu[t, k], kappa[t, k], cells)
+            _derivatives(y, r, odds, mu[t, k], kappa[t, k], cells)
             shares = gather(weights, genes, spare[3])
             for i in range(4):
                 sums[i, t, k] = dot(shares, cells[i])
@@ -176,11 +195,17 @@ def _information(odds: float, a: float, r: float) -> float:
     return r * odds * (a + odds) / ((1.0 + odds) * (a + odds + r * odds))
 
 
-@inline
-def _rise(z: float, step: float) -> tuple[float, float]:
-    """What a step adds to digamma, less what it adds to log(z + SHIFT); and to trigamma."""
-    after, before = polygammas(z + step), polygammas(z)
-    return after[0] - before[0], after[1] - before[1]
+@kernel
+def _rises(z: np.ndarray, steps: np.ndarray, shift: float) -> None:
+    """Replace z with what a step adds to digamma less log(z + shift), and the step likewise with
+    what it adds to trigamma."""
+    if shift == 0:
+        for n in range(len(z)):
+            z[n], steps[n] = polygamma_rise(z[n], steps[n])
+        return
+    for n in range(len(z)):
+        after, before = polygammas(z[n] + steps[n]), polygammas(z[n])
+        z[n], steps[n] = after[0] - before[0], after[1] - before[1]
 
 
 @kernel
@@ -192,53 +217,24 @@ def _derivatives(
     kappa: float,
     out: np.ndarray,
 ) -> None:
+    first, second = _shapes(scale, rate, kappa)
+    shift = 0.0 if kappa >= UNSHIFTED else SHIFT
+    in_a, in_b, in_c = first.copy(), second + 1.0, first + second + 1.0
+    in_aa, in_bb, in_cc = totals.copy(), sizes.copy(), totals + sizes
+    _rises(in_a, in_aa, shift)
+    _rises(in_b, in_bb, shift)
+    _rises(in_c, in_cc, shift)
+    for n in range(len(totals)):
+        a, b, y, r = first[n], second[n] + 1.0, totals[n], sizes[n]
+        c, sa, sb = a + b + shift, a + shift, b + shift
+        in_a[n] += log_ratio((sa + y) * c, sa * (c + y + r), y * b - r * sa) - in_c[n]
+        in_b[n] += log_ratio((sb + r) * c, sb * (c + y + r), r * a - y * sb) - in_c[n]
     in_mu, information, in_kappa, bends = out[0], out[1], out[2], out[3]
     for n in range(len(totals)):
-        _, a, b = _shapes(scale[n], rate, kappa)
-        y, r = totals[n], sizes[n]
-        first, second = _rise(a + b, y + r)
-        in_a, in_aa = _rise(a, y)
-        in_b, in_bb = _rise(b, r)
-        in_mu[n], in_kappa[n] = in_a - first, in_b - first
-        bends[n] = a * a * in_aa + (b - 1.0) ** 2 * in_bb - (a + b - 1.0) ** 2 * second
+        a, b = first[n], second[n]
+        in_kappa[n] = slope = a * in_a[n] + b * in_b[n]
+        bends[n] = -(slope + a * a * in_aa[n] + b * b * in_bb[n] - (a + b) ** 2 * in_cc[n])
     for n in range(len(totals)):
-        odds, a, b = _shapes(scale[n], rate, kappa)
-        y, r, c = totals[n], sizes[n], a + b + SHIFT
-        whole, sa, sb = c + y + r, a + SHIFT, b + SHIFT
-        in_a = in_mu[n] + log_ratio((sa + y) * c, sa * whole, y * b - r * sa)
-        in_b = in_kappa[n] + log_ratio((sb + r) * c, sb * whole, r * a - y * sb)
-        slope = a * in_a + (b - 1.0) * in_b
-        in_mu[n], in_kappa[n] = kappa * (odds * in_a - in_b / odds), slope
-        bends[n] = -(slope + bends[n])
-        information[n] = _information(odds, a, r)
-
-
-@kernel
-def _tight_derivatives(
-    totals: np.ndarray,
-    sizes: np.ndarray,
-    scale: np.ndarray,
-    rate: float,
-    kappa: float,
-    out: np.ndarray,
-) -> None:
-    """`_derivatives`, as `_tight_log_betas` is `_log_betas`."""
-    in_mu, information, in_kappa, bends = out[0], out[1], out[2], out[3]
-    for n in range(len(totals)):
-        _, a, b = _shapes(scale[n], rate, kappa)
-        y, r = totals[n], sizes[n]
-        first, second = polygamma_rise(a + b, y + r)
-        in_a, in_aa = polygamma_rise(a, y)
-        in_b, in_bb = polygamma_rise(b, r)
-        in_mu[n], in_kappa[n] = in_a - first, in_b - first
-        bends[n] = a * a * in_aa + (b - 1.0) ** 2 * in_bb - (a + b - 1.0) ** 2 * second
-    for n in range(len(totals)):
-        odds, a, b = _shapes(scale[n], rate, kappa)
-        y, r, c = totals[n], sizes[n], a + b
-        whole, cross = c + y + r, y * b - r * a
-        in_a = in_mu[n] + log_ratio((a + y) * c, a * whole, cross)
-        in_b = in_kappa[n] + log_ratio((b + r) * c, b * whole, -cross)
-        slope = a * in_a + (b - 1.0) * in_b
-        in_mu[n], in_kappa[n] = kappa * (odds * in_a - in_b / odds), slope
-        bends[n] = -(slope + bends[n])
-        information[n] = _information(odds, a, r)
+        odds = _odds(scale[n], rate)
+        in_mu[n] = kappa * (odds * in_a[n] - in_b[n] / odds)
+        information[n] = _information(odds, first[n], sizes[n])

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .lanes import WIDTH, each, load, store
 from .runtime import kernel
-from .special import digamma, exp, lgamma, log, polygammas
+from .special import SHIFT, digamma, exp, lgamma, log, polygammas
 
 TILE = 64
 
@@ -18,6 +19,8 @@ TILE = 64
 _LEAST_LOG_THETA = -200.0
 _LEAST_LOG_LIKELIHOOD = -400.0
 _LEAST_LOG_LEVEL = -60.0
+# The epochs that share a logarithm. Given the first floor, their product can't overflow.
+_SHARED_LOGS = 3
 
 
 @kernel
@@ -72,8 +75,8 @@ def update_genes(
     phi, result, bounds = np.empty_like(table), np.empty_like(usage), np.empty(size)
     likelihood, seen = np.empty((n_levels, n_epochs, n_themes, TILE)), np.empty((n_epochs, TILE))
     prior, trial = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
-    log_weight, best_weight = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
-    weight, share = np.empty((n_themes, TILE)), np.empty((n_levels, n_epochs, TILE))
+    weight, best_weight = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
+    share, constant = np.empty((n_levels, n_epochs, TILE)), np.empty(TILE)
     offsets, shares = np.empty((n_levels, TILE)), np.empty((n_levels, TILE))
     offset, bound, best = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     for start in range(0, size, TILE):
@@ -88,7 +91,9 @@ def update_genes(
             for n in range(TILE):
                 offsets[g, n] += shares[g, n] - offset[n]
         load_tile(observed, start, seen)
-        load_tile(alpha, start, prior)
+        if start == 0 or len(alpha) > 1:
+            load_tile(alpha, start, prior)
+            _log_gammas(prior, constant)
         for attempt in range(n_starts):
             if attempt == 0:
                 load_tile(usage, start, trial)
@@ -96,28 +101,30 @@ def update_genes(
                 trial[:] = n_epochs / n_themes
             else:
                 _start_at_best_themes(table, start, shares, prior, attempt == 2, trial)
-            _climb(likelihood, seen, offsets, prior, trial, log_weight, max_steps, tolerance)
-            _assign(likelihood, seen, offsets, log_weight, weight, share, trial, bound)
+            _climb(likelihood, seen, offsets, prior, trial, weight, max_steps, tolerance)
+            _assign(likelihood, seen, offsets, weight, share, trial, bound)
             # The bound at this φ and ν = α + Σ_t φ, where E[log θ] cancels.
             for k in range(n_themes):
                 for n in range(TILE):
-                    bound[n] += lgamma(prior[k, n] + trial[k, n]) - trial[k, n] * log_weight[k, n]
+                    bound[n] += lgamma(prior[k, n] + trial[k, n])
+                for n in range(TILE):
+                    bound[n] -= trial[k, n] * log(weight[k, n])
             for n in range(width):
                 # A fresh start must win by more than rounding, or tied themes would flicker.
                 if attempt == 0 or bound[n] > best[n] + 1e-10:
                     best[n] = bound[n]
                     for k in range(n_themes):
-                        best_weight[k, n] = log_weight[k, n]
-        _assign(likelihood, seen, offsets, best_weight, weight, share, trial, bound[:0])
+                        best_weight[k, n] = weight[k, n]
+        _assign(likelihood, seen, offsets, best_weight, share, trial, bound[:0])
         _add_normaliser(seen, prior, best)
         for g in range(n_levels):
             for t in range(n_epochs):
                 for k in range(n_themes):
                     out = phi[g, t, k, start : start + width]
                     for n in range(width):
-                        out[n] = weight[k, n] * likelihood[g, t, k, n] * share[g, t, n]
+                        out[n] = best_weight[k, n] * likelihood[g, t, k, n] * share[g, t, n]
         for n in range(width):
-            bounds[start + n] = best[n] + offset[n]
+            bounds[start + n] = best[n] + offset[n] - constant[n]
             for k in range(n_themes):
                 result[start + n, k] = trial[k, n]
     return phi, result, bounds
@@ -165,7 +172,6 @@ def _assign(
     likelihood: np.ndarray,
     seen: np.ndarray,
     offsets: np.ndarray,
-    log_weight: np.ndarray,
     weight: np.ndarray,
     share: np.ndarray,
     usage: np.ndarray,
@@ -176,28 +182,28 @@ def _assign(
     `evidence`, unless it is empty, gets the logarithm of what normalises φ.
     """
     n_levels, n_epochs, n_themes, lanes = likelihood.shape
-    weights, logs = weight.reshape(-1), log_weight.reshape(-1)
-    for i in range(len(weights)):
-        weights[i] = exp(logs[i])
-    total = np.empty(lanes)
-    for g in range(n_levels):
-        for t in range(n_epochs):
-            total[:] = 0.0
-            for k in range(n_themes):
-                for n in range(lanes):
-                    total[n] += weight[k, n] * likelihood[g, t, k, n]
-            for n in range(lanes):
-                share[g, t, n] = seen[t, n] / total[n]
-    if n_levels > 1 or len(evidence):
-        _weigh_levels(seen, offsets, share, evidence if len(evidence) else total)
-    for k in range(n_themes):
-        total[:] = 0.0
+    for n in range(0, lanes, 2 * WIDTH):  # two sums at a time, as each waits on its last term
+        m = n + WIDTH
         for g in range(n_levels):
             for t in range(n_epochs):
-                for n in range(lanes):
-                    total[n] += likelihood[g, t, k, n] * share[g, t, n]
-        for n in range(lanes):
-            usage[k, n] = total[n] * weight[k, n]
+                one = two = each(0.0)
+                for k in range(n_themes):
+                    one += load(weight, (k, n)) * load(likelihood, (g, t, k, n))
+                    two += load(weight, (k, m)) * load(likelihood, (g, t, k, m))
+                store(share, (g, t, n), load(seen, (t, n)) / one)
+                store(share, (g, t, m), load(seen, (t, m)) / two)
+    if n_levels > 1 or len(evidence):
+        _weigh_levels(seen, offsets, share, evidence if len(evidence) else np.empty(lanes))
+    for n in range(0, lanes, 2 * WIDTH):
+        m = n + WIDTH
+        for k in range(n_themes):
+            one = two = each(0.0)
+            for g in range(n_levels):
+                for t in range(n_epochs):
+                    one += load(likelihood, (g, t, k, n)) * load(share, (g, t, n))
+                    two += load(likelihood, (g, t, k, m)) * load(share, (g, t, m))
+            store(usage, (k, n), one * load(weight, (k, n)))
+            store(usage, (k, m), two * load(weight, (k, m)))
 
 
 @kernel
@@ -206,12 +212,16 @@ def _weigh_levels(
 ) -> None:
     """Multiply `share` by each level's posterior, and sum the levels out into `evidence`."""
     n_levels, n_epochs, lanes = share.shape
-    levels, total = offsets.copy(), np.zeros(lanes)
+    levels, total, product = offsets.copy(), np.zeros(lanes), np.ones(lanes)
     evidence[:] = -np.inf
     for g in range(n_levels):
         for t in range(n_epochs):
             for n in range(lanes):
-                levels[g, n] -= log(share[g, t, n] + (1.0 - seen[t, n]))
+                product[n] *= share[g, t, n] + (1.0 - seen[t, n])
+            if t % _SHARED_LOGS == _SHARED_LOGS - 1 or t == n_epochs - 1:
+                for n in range(lanes):
+                    levels[g, n] -= log(product[n])
+                    product[n] = 1.0
         for n in range(lanes):
             evidence[n] = max(evidence[n], levels[g, n])
     if n_levels == 1:
@@ -223,9 +233,11 @@ def _weigh_levels(
     for n in range(lanes):
         evidence[n] += log(total[n])
     for g in range(n_levels):
+        for n in range(lanes):
+            levels[g, n] /= total[n]
         for t in range(n_epochs):
             for n in range(lanes):
-                share[g, t, n] *= levels[g, n] / total[n]
+                share[g, t, n] *= levels[g, n]
 
 
 @kernel
@@ -235,21 +247,23 @@ def _climb(
     offsets: np.ndarray,
     prior: np.ndarray,
     usage: np.ndarray,
-    log_weight: np.ndarray,
+    weight: np.ndarray,
     max_steps: int,
     tolerance: float,
 ) -> None:
-    """Alternate φ and ν until each gene's usage settles. Leaves digamma(ν) in `log_weight`."""
-    weight, new, lanes = np.empty_like(usage), np.empty_like(usage), usage.shape[1]
+    """Alternate φ and ν until each gene's usage settles. `weight` gets exp(digamma(ν))."""
+    new, lanes = np.empty_like(usage), usage.shape[1]
     share = np.empty((len(likelihood), len(seen), lanes))
     moving, change = np.ones(lanes), np.empty(lanes)
-    logs, alphas, counts = log_weight.reshape(-1), prior.reshape(-1), usage.reshape(-1)
+    weights, alphas, counts = weight.reshape(-1), prior.reshape(-1), usage.reshape(-1)
     for step in range(max_steps + 1):
-        for i in range(len(logs)):
-            logs[i] = max(digamma(alphas[i] + counts[i]), _LEAST_LOG_THETA)
+        for i in range(len(weights)):
+            weights[i] = max(polygammas(alphas[i] + counts[i])[0], _LEAST_LOG_THETA)
+        for i in range(len(weights)):
+            weights[i] = exp(weights[i]) * (alphas[i] + counts[i] + SHIFT)
         if step == max_steps or moving.max() <= tolerance:
             break
-        _assign(likelihood, seen, offsets, log_weight, weight, share, new, change[:0])
+        _assign(likelihood, seen, offsets, weight, share, new, change[:0])
         change[:] = 0.0
         for k in range(len(usage)):
             for n in range(lanes):
@@ -257,6 +271,14 @@ def _climb(
                 change[n] += abs(value - usage[k, n])
                 usage[k, n] = value
         moving, change = change, moving
+
+
+@kernel
+def _log_gammas(prior: np.ndarray, out: np.ndarray) -> None:
+    out[:] = 0.0
+    for k in range(len(prior)):
+        for n in range(len(out)):
+            out[n] += lgamma(prior[k, n])
 
 
 @kernel
@@ -268,7 +290,6 @@ def _add_normaliser(seen: np.ndarray, prior: np.ndarray, bound: np.ndarray) -> N
             n_seen[n] += seen[t, n]
     for k in range(len(prior)):
         for n in range(lanes):
-            bound[n] -= lgamma(prior[k, n])
             total[n] += prior[k, n]
     for n in range(lanes):
         bound[n] += lgamma(total[n]) - lgamma(total[n] + n_seen[n])

@@ -15,6 +15,8 @@ from .special import log
 
 #: Where EM needs only a rough step, a φ under this is left out of the sums. Most are.
 NEGLIGIBLE = 1e-4
+#: The same for the steps that end a fit.
+SLIGHT = 1e-5
 # The epochs that share a logarithm. Each factor is at least the straying times the least weight.
 _FACTORS = 10
 

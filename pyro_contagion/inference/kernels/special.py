@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from .runtime import inline, reduction
 
@@ -22,13 +23,26 @@ UNSHIFTED = 4.0
 #: What `lgamma_parts` leaves out.
 PARTS_CONSTANT = 0.5 * math.log(2.0 * math.pi) - SHIFT
 
+
+def _shortened(series: list[float], n_terms: int, *ends: float) -> tuple[float, ...]:
+    """A power series in fewer terms, highest first, that meet it at Chebyshev's nodes."""
+    nodes = Chebyshev.basis(n_terms, ends).convert(kind=Polynomial)
+    return tuple((Polynomial(series) % nodes).coef[::-1].tolist())
+
+
 _LOG_2 = math.log(2.0)
-_ATANH = tuple(2.0 / n for n in range(21, 0, -2))
-_EXP = tuple(1.0 / math.factorial(n) for n in range(12, -1, -1))
-_BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
-_LGAMMA = tuple(b / (n * (n - 1)) for n, b in _BERNOULLI.items())
-_DIGAMMA = tuple(b / n for n, b in _BERNOULLI.items())
-_TRIGAMMA = tuple(_BERNOULLI.values())
+_ATANH = _shortened([2.0 / n for n in range(1, 25, 2)], 7, 0.0, 0.04)
+_EXP = _shortened([1.0 / math.factorial(n) for n in range(15)], 11, -_LOG_2 / 2, _LOG_2 / 2)
+_BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
+# Stirling's series in 1 / z². Each has a form for z from `SHIFT` on, then one from `UNSHIFTED` on.
+_LGAMMA, _DIGAMMA, _TRIGAMMA = (
+    tuple(_shortened(series, 5, 0.0, least**-2) for least in (SHIFT, UNSHIFTED))
+    for series in (
+        [b / (n * (n - 1)) for n, b in _BERNOULLI.items()],
+        [b / n for n, b in _BERNOULLI.items()],
+        list(_BERNOULLI.values()),
+    )
+)
 
 
 def _bitcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -58,10 +72,10 @@ def _horner(x: float, coefficients: tuple[float, ...]) -> float:
 @inline
 def log_ratio(p: float, q: float, difference: float) -> float:
     """log(p / q), to full relative precision near 1 when `difference` is an accurate p - q."""
-    exponent = (_bits(p) - _bits(q) + (1 << 51)) >> 52
-    q = _float(_bits(q) + (exponent << 52))
+    exponent = (_bits(p) - _bits(q) + (1 << 51)) & -(1 << 52)  # in its place among a float's bits
+    q = _float(_bits(q) + exponent)
     s = (difference if exponent == 0 else p - q) / (p + q)
-    return np.int32(exponent) * _LOG_2 + s * _horner(s * s, _ATANH)
+    return np.int32(exponent >> 32) * (_LOG_2 / 2**20) + s * _horner(s * s, _ATANH)
 
 
 @inline
@@ -84,7 +98,7 @@ def lgamma_rest(z: float) -> float:
     w3 = w * w * w
     w6 = w3 * w3
     p, q, r = w6 * w6 * w3, rising * rising, 1.0 / w
-    return 0.5 * log_ratio(p, q, p - q) + r * _horner(r * r, _LGAMMA) + PARTS_CONSTANT
+    return 0.5 * log_ratio(p, q, p - q) + r * _horner(r * r, _LGAMMA[0]) + PARTS_CONSTANT
 
 
 @inline
@@ -95,7 +109,7 @@ def lgamma_parts(z: float) -> tuple[float, float]:
     both = 1.0 / (rising * w)
     r, w3 = both * rising, w * w * w
     ratio = w3 * w3 * w3 * both
-    return ratio * ratio * r, r * _horner(r * r, _LGAMMA)
+    return ratio * ratio * r, r * _horner(r * r, _LGAMMA[0])
 
 
 @inline
@@ -120,29 +134,36 @@ def polygammas(z: float) -> tuple[float, float]:
     bend = ((12.0 * u + 168.0) * u + 504.0) * inverse
     first = slope * du  # the sum of 1 / (z + i)
     second = first * first - bend * du * du - 2.0 * slope  # the sum of its squares
-    shifted = polygamma_series(r)
+    shifted = _polygamma_series(r, _DIGAMMA[0], _TRIGAMMA[0])
     return shifted[0] - first, shifted[1] + second
 
 
 @inline
 def stirling_series(r: float) -> float:
     """lgamma(z) - (z - 1/2) log z + z, for z = 1 / r of `UNSHIFTED` or more."""
-    return r * _horner(r * r, _LGAMMA) + (PARTS_CONSTANT + SHIFT)
+    return r * _horner(r * r, _LGAMMA[1]) + (PARTS_CONSTANT + SHIFT)
 
 
 @inline
 def stirling_rise(z: float, step: float) -> float:
     """What a step adds to lgamma(z) - (z - 1/2) log z + z, for z of `UNSHIFTED` or more."""
     both = 1.0 / (z * (z + step))
-    after, before = both * z, both * (z + step)
-    return after * _horner(after * after, _LGAMMA) - before * _horner(before * before, _LGAMMA)
+    after, before, series = both * z, both * (z + step), _LGAMMA[1]
+    return after * _horner(after * after, series) - before * _horner(before * before, series)
 
 
 @inline
 def polygamma_series(r: float) -> tuple[float, float]:
-    """digamma(1 / r) + log(r), and trigamma(1 / r)."""
+    """digamma(z) - log z, and trigamma(z), for z = 1 / r of `UNSHIFTED` or more."""
+    return _polygamma_series(r, _DIGAMMA[1], _TRIGAMMA[1])
+
+
+@inline
+def _polygamma_series(
+    r: float, first: tuple[float, ...], second: tuple[float, ...]
+) -> tuple[float, float]:
     r2 = r * r
-    return -0.5 * r - r2 * _horner(r2, _DIGAMMA), r + r2 * (0.5 + r * _horner(r2, _TRIGAMMA))
+    return -0.5 * r - r2 * _horner(r2, first), r + r2 * (0.5 + r * _horner(r2, second))
 
 
 @inline
