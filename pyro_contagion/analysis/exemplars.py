@@ -136,12 +136,16 @@ def _may_switch(fitted: Fitted, least: float) -> np.ndarray:
         return np.arange(len(fit.labels))
     # The slack is for Monte Carlo error.
     used = (fit.concentration.to_numpy() - fitted.alpha >= 0.9 * least).sum(axis=1)
-    rows = np.flatnonzero(used >= min(used.max(), 2))
+    rows = _two_or_more(used)
     if not fitted.integrates_omega:
         return rows
 
     def n_likely(chunk: Chunk) -> np.ndarray:  # and this slack is for the coarse rule's
         return (fitted.phi(chunk, COARSE).sum(axis=2).max(axis=1) >= 0.7 * least).sum(axis=1)
 
-    used = np.concatenate(fitted.each_chunk(n_likely, rows))
-    return rows[used >= min(used.max(), 2)]
+    return rows[_two_or_more(np.concatenate(fitted.each_chunk(n_likely, rows)))]
+
+
+def _two_or_more(n_themes: np.ndarray) -> np.ndarray:
+    """The positions with several themes; or, since a pass needs a gene, the one with the most."""
+    return np.union1d(np.flatnonzero(n_themes >= 2), n_themes.argmax())

@@ -21,6 +21,7 @@ from ..analysis.placement import remember_changes
 from ..data.counts import Counts
 from ..data.covariates import check_covariates
 from ..errors import FitWarning, InputError
+from ..inference.fit import share_start
 from ..inference.result import Fit
 from ..inference.sharing import shared_work
 from ..models.labels import label_genes, theme_names
@@ -51,7 +52,7 @@ _STEPS = {
 
 
 class Pipeline:
-    """One run. The fit is on disk before any check begins, and a check that fails is left out.
+    """One run. The fit is on disk before a check can stop it, and one that fails is left out.
 
     Args:
         changes: gives the result of `changes` for these counts, if that is already under way.
@@ -83,12 +84,16 @@ class Pipeline:
     @shared_work()  # SVI and its CAVI reference begin at the same point
     def run(self) -> Fit:
         self._check()
-        first = self.plan.given("n_starts", "max_iter", "batch_size", "n_draws")
-        fit = self._fit(self._model(self._choose_themes()), self.plan.methods[0], first)
-        if fit.method != "svi" or self.plan.no_compare:
-            return self._finish(fit, None)
-        with meanwhile(lambda: self._compare(fit)) as comparison:
-            return self._finish(fit, comparison)
+        plan, model = self.plan, self._model(self._choose_themes())
+        first = plan.given("n_starts", "max_iter", "batch_size", "n_draws")
+        if plan.methods[0] != "svi" or plan.no_compare:
+            return self._finish(self._fit(model, plan.methods[0], first), None)
+        share_start(model, self.data, plan.seed, progress=self.progress, **first)
+        # The same starts, but not the same limit on iterations: a reference must be finished.
+        options = {"progress": False, **plan.given("n_starts")}
+        with meanwhile(lambda: self._fit(model, "cavi", options)) as reference:
+            trained = self._fit(model, "svi", first)
+            return self._finish(trained, lambda: pc.compare(trained, reference()))
 
     def _finish(self, fit: Fit, comparison: Callable[[], object] | None) -> Fit:
         folder = self.folder
@@ -96,8 +101,8 @@ class Pipeline:
             self.found["start"] = fit
             fit = self._fit(fit.model, method, {"start": fit, **self.plan.given("max_iter")})
         try:
-            save(fit, folder.new("fit.nc"))
             with meanwhile(lambda: pc.check_predictive(fit, seed=self.plan.seed)) as predictive:
+                save(fit, folder.new("fit.nc"))
                 if self.changes:
                     remember_changes(fit, self.changes())
                 for name, table in fit_tables(fit).items():
@@ -133,11 +138,6 @@ class Pipeline:
         options = {"progress": self.progress} | options
         with _no_fit_warnings():  # they follow the summary, where they are seen
             return pc.fit(model, self.data, method, self.plan.seed, **options)
-
-    def _compare(self, trained: Fit) -> object:
-        # The same starts, but not the same limit on iterations: a reference must be finished.
-        options = {"progress": False, **self.plan.given("n_starts")}
-        return pc.compare(trained, self._fit(trained.model, "cavi", options))
 
     def _check(self) -> None:
         """Refuse now what would otherwise be refused after a long wait."""

@@ -111,6 +111,18 @@ def fit(
     return result
 
 
+def share_start(model: MixedMembership, data: Counts, seed: int, **given: Any) -> None:
+    """Within `shared_work`, find the start now, so that fits in forked processes have it too."""
+    _check_inputs(model, data)
+    options = Options(**given)
+    options.check(model)
+    with isolated(seed % 2**63, options.device):
+        engine = open_for_fitting(choose_backend(model), model, data, reorder=True)
+        with engine.sites.active():
+            _check_size(engine)
+            find_start(engine, options.n_starts, seed, options.progress)
+
+
 def _check_inputs(model: Any, data: Any) -> None:
     if not isinstance(model, MixedMembership):
         raise InputError(f"model must be a model such as DiNB(n_themes=10), not {model!r:.60}.")
@@ -124,13 +136,18 @@ def _check_inputs(model: Any, data: Any) -> None:
         )
 
 
-def _solve(backend: Backend, options: Options, seed: int, start: Fit | None) -> Solution:
-    model, sites = backend.model, backend.sites
-    if model.n_themes > (informative := sites.design.cells.seen.any(axis=1).sum()):
+def _check_size(backend: Backend) -> None:
+    sites = backend.sites
+    if sites.n_themes > (informative := sites.design.cells.seen.any(axis=1).sum()):
         raise InputError(
-            f"There are more themes ({model.n_themes}) than genes with counts "
+            f"There are more themes ({sites.n_themes}) than genes with counts "
             f"({informative:,}). Lower n_themes (--themes)."
         )
+
+
+def _solve(backend: Backend, options: Options, seed: int, start: Fit | None) -> Solution:
+    model, sites = backend.model, backend.sites
+    _check_size(backend)
     by_updates = options.method in ("cavi", "exact")
     if by_updates:
         backend.require_updates(options.method)
