@@ -210,14 +210,26 @@ class Likelihood(ABC):
         """log p(y_nt | level, ω, theme), as epochs x themes x nodes. Only DiBNB needs it."""
         raise NotImplementedError
 
-    def spread_slopes(self, nodes: Nodes, phi: np.ndarray) -> np.ndarray:
-        """The slope and minus the curvature of Σ φ `table_at` in log δ: 2 x epochs x themes."""
-        step = 0.01
-        down, here, up = (
-            (phi * self.given(widened(self.values, np.exp(shift))).table_at(nodes)).sum(axis=2)
-            for shift in (-step, 0.0, step)
-        )
-        return np.stack([(up - down) / (2 * step), (2 * here - up - down) / step**2])
+    def slopes_at(self, nodes: Nodes, phi: np.ndarray, rates: bool) -> np.ndarray:
+        """The slope and minus the curvature of Σ φ `table_at` in log δ, as 1 x 2 x epochs x themes.
+
+        With `rates`, a second pair follows: in log μ, with κ held.
+        """
+        step, here = 0.01, (phi * self.table_at(nodes)).sum(axis=2)
+
+        def height(factors: Any, with_mu: bool) -> np.ndarray:
+            moved = {"mu": self.values["mu"] * factors} if with_mu else {}
+            return (phi * self.given(widened(self.values, factors) | moved).table_at(nodes)).sum(2)
+
+        def pair(way: Any, with_mu: bool = False) -> np.ndarray:
+            down, up = (height(np.exp(shift * way), with_mu) for shift in (-step, step))
+            return np.stack([(up - down) / (2 * step), (2 * here - up - down) / step**2])
+
+        if not rates:
+            return pair(1.0)[None]
+        # Through a strength, one epoch's rate bears on every epoch of its theme.
+        each = [pair(epoch[:, None], True).sum(axis=1) for epoch in np.eye(len(here))]
+        return np.stack([pair(1.0), np.stack(each, axis=1)])
 
     def moments(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         """`statistics` from which `maximize` estimates δ by moments."""

@@ -80,14 +80,17 @@ def test_new_libraries_are_scored_over_omega(truth):
 
 
 @pytest.mark.parametrize("replicates", [1, 3])
-def test_the_kernels_slopes_in_the_spread_are_finite_differences(replicates):
+def test_the_kernels_slopes_are_finite_differences(replicates):
     data = pc.simulate(pc.DiBNB(3), 60, T, replicates=replicates, dispersion=2.0).data
     fit = pc.fit(pc.DiBNB(3), data, "cavi", n_starts=1, max_iter=3)
     likelihood = Fitted(fit).likelihood
     ((_, nodes, _),) = place(likelihood, fit.alpha.to_numpy(), COARSE)
     phi = np.random.default_rng(0).random((T, 3, len(nodes.rows)))
-    expected = Likelihood.spread_slopes(likelihood, nodes, phi)
-    np.testing.assert_allclose(likelihood.spread_slopes(nodes, phi), expected, rtol=1e-3)
+    expected = Likelihood.slopes_at(likelihood, nodes, phi, rates=True)
+    found = likelihood.slopes_at(nodes, phi, rates=True)
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-3)
+    # For μ the kernels give the expected curvature, so only the slopes can be compared.
+    np.testing.assert_allclose(found[1, 0], expected[1, 0], rtol=1e-3, atol=0.05)
 
 
 def test_alpha_and_the_spread_lose_the_totals_bias():

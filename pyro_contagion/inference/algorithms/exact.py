@@ -33,6 +33,8 @@ _DRIFT = 0.003
 _LEAST_START = 0.02  # Σ α
 # EM's step in δ takes ω and the themes as known, so it falls short by about this factor.
 _REACH = 1.5
+# The share of genes that must mix themes before the profiles are fitted with ω integrated out.
+_MANY = 0.2
 
 
 class ExactEM(Ascent):
@@ -58,22 +60,24 @@ class ExactEM(Ascent):
 class ScaleEM(ExactEM):
     """Exact EM, and then EM with ω integrated out for what decides how sure a membership is.
 
-    That is α, δ and the strengths' shares. The profiles stay as the totals gave them. Real genes
-    miss alike at nearby epochs, so with ω and μ both free, the themes come to write off a series'
-    most distinct epoch as noise.
+    That is α, δ and the strengths' shares. The total misleads only for a gene that changes theme,
+    so the profiles stay as the totals gave them unless many genes do. Freeing them always would
+    cost more than it gains: real genes miss alike at nearby epochs, and with ω and μ both free,
+    the themes come to write off a series' most distinct epoch as noise.
     """
 
     lattices: list[Lattice] | None = None
     #: The log height of ω's flat prior, over all genes. It is set to keep the objective unbroken.
     height = 0.0
     alpha_sum = 0.0
+    frees_rates = False
 
     def refine(self) -> bool:
         given, design = self.point, self.sites.design
         if self.lattices:  # from near 0, α gains too little at first to show in the objective
             risen = given.values["alpha"].sum() > 2 * self.alpha_sum
             self.alpha_sum = given.values["alpha"].sum()
-            return risen
+            return risen or self._free_rates()
         # The total took one of a gene's degrees of freedom, so each epoch gets a share of it back.
         known = self.sites.observed | self.sites.fixed | given.values
         spread = dispersion_of(known) / rates_of(known)
@@ -81,17 +85,34 @@ class ScaleEM(ExactEM):
         widest, self.alpha_sum = values["alpha"], values["alpha"].sum()
         if "alpha" not in self.held:  # it may now rise, so the nodes allow for more mixing
             widest = _lifted(widest, given.sweep.usage, 10 * _LEAST_START)
-        self.lattices = place(self._at(values), widest, COARSE)
-        point = self._expect(values, given.sweep.usage, summed)
-        self.height = given.objective - point.objective
-        self.point, self.streak, self.stuck = replace(point, objective=given.objective), 0, False
+        self._place(values, widest)
         return True
+
+    def _free_rates(self) -> bool:
+        """Let the profiles move from now on, if they haven't yet and enough genes mix themes."""
+        values, epochs = self.point.values, np.arange(1, self.sites.design.n_epochs)
+        alpha_sum = values["alpha"].mean() * self.sites.n_themes
+        mixing = 1 - np.prod(epochs / (epochs + alpha_sum))  # the chance of a second draw from θ
+        free = "rho" not in values and not self.held & {"mu", "delta"}
+        if self.frees_rates or not free or mixing < _MANY:
+            return False
+        self.frees_rates = True
+        self._place(values, values["alpha"])
+        return True
+
+    def _place(self, values: Values, alpha: np.ndarray) -> None:
+        """Go on from these values, with nodes that suit them and this α."""
+        given, self.lattices = self.point, place(self._at(values), alpha, COARSE)
+        point = self._expect(values, given.sweep.usage, summed)
+        self.height += given.objective - point.objective
+        self.point, self.streak, self.stuck = replace(point, objective=given.objective), 0, False
 
     def _expect(self, values: Values, usage: np.ndarray, e_step: EStep) -> Point:
         if not self.lattices:
             return super()._expect(values, usage, e_step)
         likelihood = self._at(values)
-        result = sweep_scales(likelihood, values["alpha"], self.lattices, collect=True)
+        collect = partial(likelihood.slopes_at, rates=self.frees_rates)
+        result = sweep_scales(likelihood, values["alpha"], self.lattices, collect)
         objective = result.bounds.sum() + likelihood.log_prior() + self.height
         return Point(values, likelihood, result, objective)
 
@@ -99,8 +120,12 @@ class ScaleEM(ExactEM):
         if not self.lattices:
             return super()._maximize()
         values, last = self.point.values, self.point.sweep
-        slope, bend = last.statistics["spreads"]
-        update = self._widened(np.exp(_REACH * slope / (np.abs(bend) + np.abs(slope) + 1e-3)))
+        slopes, bends = last.statistics["slopes"].swapaxes(0, 1)
+        bends = np.abs(bends) + np.abs(slopes) + 1e-3  # which bounds the step
+        update = self._widened(np.exp(_REACH * slopes[0] / bends[0]))
+        if self.frees_rates:
+            factors = _reshaped(values["mu"], slopes[1], bends[1])
+            update = {"mu": values["mu"] * factors, "delta": update["delta"] * factors}
         if "strength_shares" in values.keys() - self.held:
             genes = last.statistics["levels"] + 1e-9
             update["strength_shares"] = genes / genes.sum()
@@ -175,6 +200,13 @@ class MonteCarloEM(ExactEM):
             self.sampler.effort = self.efforts.pop(0)
             return True
         return False
+
+
+def _reshaped(mu: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+    """Newton's factors on μ. They keep each theme's sum, which would trade off against ω."""
+    pull = (mu * slope / bend).sum(axis=0) / (mu**2 / bend).sum(axis=0)
+    factors = np.exp(np.clip((slope - pull * mu) / bend, -1.0, 1.0))
+    return factors * mu.sum(axis=0) / (mu * factors).sum(axis=0)
 
 
 def _change(new: np.ndarray, old: np.ndarray) -> float:

@@ -9,6 +9,7 @@ nodes of its own, since a strength changes how well ω is known. Only nodes with
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,9 +155,15 @@ def _pooling(groups: np.ndarray, weights: np.ndarray, n_groups: int | None = Non
 
 
 def sweep_scales(
-    likelihood: Likelihood, alpha: np.ndarray, lattices: list[Lattice], collect: bool = False
+    likelihood: Likelihood,
+    alpha: np.ndarray,
+    lattices: list[Lattice],
+    collect: Callable[[Nodes, np.ndarray], np.ndarray] | None = None,
 ) -> Sweep:
-    """`sweep` by the sum over partitions. With `collect`, it has the sums that `ScaleEM` needs."""
+    """`sweep` by the sum over partitions.
+
+    With `collect`, it has the sums for α and the levels, and that function's as "slopes".
+    """
     seen, n_themes = likelihood.cells.seen, likelihood.backend.sites.n_themes
     bounds, usage = np.empty(len(seen)), np.empty((len(seen), n_themes))
 
@@ -165,7 +172,7 @@ def sweep_scales(
         found, weights, bounds[genes] = _integrate(likelihood, alpha, lattice)
         pool = _pooling(lattice.owners, weights)
         usage[genes] = pool @ found.usage
-        if not collect:
+        if collect is None:
             return {}
         sums = block_sums(rows_of(alpha, n_themes, genes), seen.shape[1], pool @ found.blocks)
         if (n_levels := likelihood.log_shares.shape[1]) > 1:
@@ -173,7 +180,7 @@ def sweep_scales(
             sums["levels"] = seen[genes].any(axis=1) @ levels
         phi = np.empty_like(found.phi)
         weigh(found.phi, weights, SLIGHT, phi)
-        return sums | {"spreads": likelihood.spread_slopes(nodes, phi)}
+        return sums | {"slopes": collect(nodes, phi)}
 
     likelihood.prepare()
     return Sweep(bounds, usage, add_up(likelihood.backend.map(work, lattices)))

@@ -121,10 +121,16 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         both = np.concatenate([in_mu, np.sum(in_kappa, -1)])
         return {"sums": both, "by_power": information, "by_gene": [in_omega[None]]}
 
-    def spread_slopes(self, nodes: Nodes, phi: np.ndarray) -> np.ndarray:
+    def slopes_at(self, nodes: Nodes, phi: np.ndarray, rates: bool) -> np.ndarray:
         parts, none = enumerate(self._by_level(nodes)), np.empty(0)
         sums = [self._sums(cells, level, phi, first, none) for level, (first, cells) in parts]
-        return np.sum(sums, axis=0)[2:] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
+        in_delta = np.sum(sums, axis=0)[2:] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
+        if not rates:
+            return in_delta[None]
+        slope, information = np.stack(sums, axis=-1)[:2]
+        by_power = np.moveaxis(self._themes[0], 0, -1)
+        (a, b), _ = through_power(self.mu, self._powers, by_power, slope, information)
+        return np.stack([in_delta, [a - b * self.mu, information @ self._powers**2]])
 
     def _columns(self, genes: slice) -> list[np.ndarray]:
         return [np.ascontiguousarray(array[..., genes]) for array in self._pooled]
