@@ -128,25 +128,31 @@ def simulated(_):
         "α = 0.02, 60 counts a gene": {"alpha": 0.02, "mean_total": 60},
         "α = 0.02": {"alpha": 0.02},
         "α = 0.1": {},
+        "α = 0.1, 10 themes": {"n_themes": 10},
+        "α = 0.5": {"alpha": 0.5},
         "α = 0.01, themes as close as their spread": {"alpha": 0.01, "profiles": 0.25},
     }
     for name, options in cases.items():
         parts = []
         for seed in range(3):
             given = dict(options)
+            model = pc.DiBNB(given.pop("n_themes", 5))
             if "profiles" in given:
                 shapes = np.random.default_rng(seed).lognormal(0, given["profiles"], (6, 5))
                 given["profiles"] = 100 * shapes / shapes.sum(axis=0)
-            truth = pc.simulate(pc.DiBNB(5), 3000, 6, seed, replicates=3, **given)
-            fit = pc.fit(pc.DiBNB(5), truth.data, "exact")
+            truth = pc.simulate(model, 3000, 6, seed, replicates=3, **given)
+            fit = pc.fit(model, truth.data, "exact")
             found = fit.memberships.to_numpy()[:, match_themes(fit, truth)]
             top, theta = found.argmax(axis=1), truth.memberships.to_numpy()
             columns = {"top": top == theta.argmax(axis=1), "share": theta[range(len(top)), top]}
             parts.append(pd.DataFrame(columns | {"stated": found.max(axis=1)}))
         table = pd.concat(parts, ignore_index=True)
-        bins = table.groupby(pd.cut(table["stated"], [0, 0.5, 0.7, 0.9, 1]), observed=False).mean()
+        groups = table.groupby(pd.cut(table["stated"], [0, 0.5, 0.7, 0.9, 1]), observed=False)
+        bins = groups.mean()[groups.size() >= 100].reindex(groups.size().index)
         for measure in ("top", "share"):
-            gaps = " | ".join(f"{gap:+.2f}" for gap in bins[measure] - bins["stated"])
+            gaps = " | ".join(
+                f"{gap:+.2f}".replace("+nan", "") for gap in bins[measure] - bins["stated"]
+            )
             print(f"| {name} | {measure} | {gaps} |", flush=True)
 
 

@@ -11,6 +11,7 @@ import pyro_contagion as pc
 from pyro_contagion.analysis import growth, halves
 from pyro_contagion.analysis.folds import Task
 from pyro_contagion.analysis.selection import reproducible
+from pyro_contagion.inference.algorithms import moves
 
 select = partial(pc.select_themes, rule="reproducible", n_starts=1, n_jobs=1)
 
@@ -55,18 +56,18 @@ def test_other_models_grow_the_same_themes(model, truth):
 
 
 def test_a_wasted_split_is_undone(truth, monkeypatch):
-    split = growth._split
+    split = growth.split
 
     def waste_the_third(backend, point, seed):
         if backend.sites.n_themes == 3:  # two copies of a theme, which EM can't part
-            return growth._with_themes(backend, point.values, np.array([0, 0, 1]))
+            return moves._with_themes(backend, point.values, np.array([0, 0, 1]))
         return split(backend, point, seed)
 
     def agreement_at_three(most):
         labels = select(pc.DiNB(1), truth.data, [most]).labels[3]
         return adjusted_rand_score(labels, truth.labels[labels.index])
 
-    monkeypatch.setattr(growth, "_split", waste_the_third)
+    monkeypatch.setattr(growth, "split", waste_the_third)
     assert agreement_at_three(3) < 0.7
     assert agreement_at_three(5) > 0.85
 

@@ -7,6 +7,8 @@ from scipy import special, stats
 
 import pyro_contagion as pc
 from pyro_contagion.analysis import exemplars
+from pyro_contagion.checks.alignment import match_themes
+from pyro_contagion.inference.algorithms import scale_em
 from pyro_contagion.inference.algorithms.scales import COARSE, place
 from pyro_contagion.inference.fitted import Fitted
 from pyro_contagion.inference.interface import Likelihood
@@ -97,11 +99,55 @@ def test_alpha_and_the_spread_lose_the_totals_bias():
     truth = pc.simulate(pc.DiBNB(4), 3000, 5, replicates=3, alpha=0.05)
     ours = pc.fit(pc.DiBNB(4), truth.data, "exact")
     given = pc.fit(pc.DiBNB(4, priors={"omega": ours.omega}), truth.data, "exact")
-    np.testing.assert_allclose(ours.profiles, given.profiles, rtol=1e-6)
     kappa, at_totals = ((fit.profiles / fit.dispersion).to_numpy() for fit in (ours, given))
     assert np.abs(np.log(kappa / 20)).mean() < 0.25
     assert kappa.max() < 50 < at_totals.max()
     assert abs(ours.alpha.mean() - 0.05) < abs(given.alpha.mean() - 0.05)
+
+
+def test_profiles_stay_at_the_totals_where_few_genes_mix():
+    data = pc.simulate(pc.DiBNB(3), 500, 5, replicates=3, alpha=0.005).data
+    ours = pc.fit(pc.DiBNB(3), data, "exact")
+    given = pc.fit(pc.DiBNB(3, priors={"omega": ours.omega}), data, "exact")
+    np.testing.assert_allclose(ours.profiles, given.profiles, rtol=1e-6)
+
+
+def overstatement(fit, truth):
+    """The mean top membership, less the true share of that theme."""
+    stated = fit.memberships.to_numpy()[:, match_themes(fit, truth)]
+    return (stated - truth.memberships.to_numpy())[range(len(stated)), stated.argmax(1)].mean()
+
+
+def test_profiles_are_freed_where_many_genes_mix(monkeypatch):
+    truth = pc.simulate(pc.DiBNB(5), 3000, 6, 1, replicates=3, alpha=0.5)
+    fit = pc.fit(pc.DiBNB(5), truth.data, "exact")
+    assert fit.alpha.mean() == pytest.approx(0.5, rel=0.2)
+    assert abs(overstatement(fit, truth)) < 0.05
+    assert (np.diff(fit.history) >= 0).all()
+    monkeypatch.setattr(scale_em, "_MANY", 1.0)
+    held = pc.fit(pc.DiBNB(5), truth.data, "exact")
+    assert overstatement(held, truth) > 0.15
+    np.testing.assert_allclose(sorted(fit.profiles.sum()), sorted(held.profiles.sum()), rtol=0.02)
+
+
+def test_a_theme_won_by_mixed_genes_is_moved(monkeypatch):
+    truth = pc.simulate(pc.DiBNB(5), 3000, 6, 2, replicates=3, alpha=0.1)
+    fit = pc.fit(pc.DiBNB(5), truth.data, "exact")
+    assert abs(overstatement(fit, truth)) < 0.05
+    assert fit.alpha.min() > 0.05
+    monkeypatch.setattr(scale_em, "_TRIALS", 0)
+    assert pc.fit(pc.DiBNB(5), truth.data, "exact").alpha.min() < 0.01
+
+
+def test_both_back_ends_free_the_profiles_alike(truth):
+    ours, theirs = (fitted(truth.data, backend=name) for name in ("compiled", "traced"))
+    given = pc.fit(
+        pc.DiBNB(3, priors={**ours.model.priors, "omega": ours.omega}), truth.data, "exact"
+    )
+    apart, moved = (
+        np.log(fit.profiles / ours.profiles).abs().max(axis=None) for fit in (theirs, given)
+    )
+    assert apart < 0.02 < 0.05 < moved
 
 
 def test_the_order_of_the_rows_does_not_matter(truth):

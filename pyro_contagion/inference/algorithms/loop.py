@@ -34,6 +34,16 @@ def stalled(history: list[float], tolerance: float, noisy: bool) -> bool:
     return len(history) >= WINDOW and float(np.ptp(history[-WINDOW:])) < tolerance
 
 
+def climb(algorithm: Algorithm, max_iter: int, tolerance: float) -> bool:
+    """Whether the objective settled. Only its height matters, so nothing is then refined."""
+    history: list[float] = []
+    for _ in range(max_iter):
+        history.append(algorithm.step())
+        if stalled(history, tolerance, algorithm.noisy):
+            return True
+    return False
+
+
 def run(
     algorithm: Algorithm, n_genes: int, max_iter: int, tol: float, label: str | None = None
 ) -> tuple[list[float], bool]:

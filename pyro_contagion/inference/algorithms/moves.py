@@ -1,0 +1,108 @@
+"""Starts that EM can't reach by small steps: with a theme split, dropped, or both."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...models.guess import ALPHA, Guess
+from ...models.kinds import Values
+from ...models.parts.emissions import dispersion_of
+from ...models.parts.rates import rates_of
+from ..interface import Backend, Likelihood
+from .cavi import Point
+from .e_steps import EStep, summed
+from .given_theta import Chunk
+from .sampling import Sampler, can_sum
+from .sweep import each_chunk
+
+_SWEEPS, _SUMMED_EPOCHS = 8, 8
+
+
+def split(backend: Backend, point: Point, seed: int) -> Values:
+    """A start with one more theme."""
+    return _with_themes(backend, point.values, *next(_halvings(point, seed)))
+
+
+def drop(backend: Backend, point: Point) -> Values:
+    """A start without the theme whose genes the other themes would serve best."""
+    losses = worth(point)
+    return _with_themes(backend, point.values, np.delete(np.arange(len(losses)), losses.argmin()))
+
+
+def relocations(backend: Backend, point: Point, theme: int, seed: int = 0) -> Iterator[Values]:
+    """Starts without this theme, and with another one split. The most promising come first."""
+    for order, factors in _halvings(point, seed):
+        if (kept := order != theme).sum() == len(order) - 1:
+            yield _with_themes(backend, point.values, order[kept], factors[:, kept])
+
+
+def worth(point: Point) -> np.ndarray:
+    """The nats a gene that a mixture would lose with each theme, if the rest took its weight."""
+    usage = point.sweep.usage
+    shares = usage / np.maximum(usage.sum(axis=1, keepdims=True), 1e-12)
+    return np.log(1.001 - shares.mean(axis=0)) - np.log(1.001 - shares).mean(axis=0)
+
+
+def _halvings(point: Point, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The themes with one of them twice, and the factors on their rates that part the two.
+
+    Within a theme, the model has a gene miss independently at each epoch. Where two shapes share
+    a theme, the misses are correlated along the difference between them. So the first to be split
+    is the one whose leading correlation would gain the most normal likelihood.
+    """
+    products, weights = _misses(point, seed)
+    spread = np.sqrt(np.einsum("ktt->kt", products)) + 1e-12
+    values, vectors = np.linalg.eigh(products / spread[:, :, None] / spread[:, None])
+    leading = np.maximum(values[:, -1], 1.0)
+    gains = weights.mean(axis=1) * (leading - 1 - np.log(leading))
+    # Each half of a normal has its mean sqrt(2 / π) standard deviations out.
+    steps = np.sqrt(2 / np.pi * leading[:, None] / (weights + 1e-12)) * spread * vectors[..., -1]
+    for k in np.argsort(-gains, kind="stable"):
+        order = np.insert(np.arange(len(gains)), k, k)
+        factors = np.ones((steps.shape[1], len(order)))
+        factors[:, k : k + 2] = np.exp(np.outer(steps[k], [1, -1]))
+        yield order, factors
+
+
+def _with_themes(backend: Backend, old: Values, order: np.ndarray, factors: Any = 1.0) -> Values:
+    """A start from the `old` themes in this order, with their rates times `factors`."""
+    mu = rates_of(old)
+    kappa = mu / dispersion_of(old) if old.keys() & {"delta", "xi", "kappa"} else np.ones_like(mu)
+    moved = mu[:, order] * factors
+    if backend.sites.design.scaled:
+        moved *= mu.sum(axis=0)[order] / moved.sum(axis=0)
+    # Too few themes can drive α to 0, from where it would take long to return.
+    alpha = np.broadcast_to(old["alpha"], mu.shape[1])[order] / np.bincount(order)[order]
+    alpha *= max(ALPHA / alpha.sum(), 1.0)
+    start = backend.sites.values_at(Guess(alpha, moved, kappa[:, order]))
+    unguessed = (name for name, kind in backend.sites.kinds.items() if kind.start is not None)
+    return start | {n: old[n] for n in unguessed if n in old and old[n].shape == start[n].shape}
+
+
+def _misses(point: Point, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """By theme, sums over genes: of products of log misses (epochs x epochs), and of weights."""
+    likelihood, e_step = point.likelihood, quick_e_step(point.likelihood, seed)
+    logs, exposure = np.log(likelihood.cells.y.sum(axis=1) + 0.5), likelihood.cells.x.sum(axis=1)
+    rates = likelihood.rates()
+    rates = np.broadcast_to(rates, (*rates.shape[:2], len(likelihood.rows)))
+
+    def work(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        genes, phi = chunk.genes, e_step(chunk).phi.swapaxes(0, 1) * chunk.seen.T[:, None, None]
+        means = (rates[:, :, genes] * exposure[:, None, genes]).reshape(phi.shape)
+        misses = (phi * (logs[:, None, None, genes] - np.log(means + 0.5))).sum(axis=1)
+        return np.einsum("skn,tkn->kst", misses, misses), (phi.sum(axis=1) ** 2).sum(axis=2).T
+
+    parts = each_chunk(work, likelihood, point.values["alpha"], point.sweep.usage)
+    products, weights = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+    return products, weights
+
+
+def quick_e_step(likelihood: Likelihood, seed: int) -> EStep:
+    """The sum on a short series, and otherwise a few sweeps of a new sampler."""
+    n_genes, n_epochs = likelihood.cells.seen.shape
+    if can_sum(n_epochs, likelihood.carry, _SUMMED_EPOCHS):
+        return summed
+    return Sampler(n_genes, n_epochs, seed, _SWEEPS)
