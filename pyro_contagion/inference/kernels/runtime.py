@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import multiprocessing
 import os
 import re
 import sys
@@ -105,7 +106,8 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, event: Any) -> None:
         module = event.data["dispatcher"].py_func.__module__ or ""
-        if not self.said and module.startswith(__package__):
+        in_worker = multiprocessing.parent_process() is not None  # each would say it again
+        if not self.said and not in_worker and module.startswith(__package__):
             self.said = True
             print(f"Compiling kernels for this machine; {self.outlook}.", file=sys.stderr)
 
