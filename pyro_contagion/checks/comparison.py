@@ -156,15 +156,19 @@ def compare(fit: Fit, reference: Fit) -> Comparison:
                 (f"Pareto k of the {side}'s guide", guide_pareto_k(result), np.nan, None)
             )
     table = pd.DataFrame(measures, columns=["measure", "value", "threshold", "passed"])
-    shown = np.floor(agreement * 1000 + 1e-9) / 1000  # so that a near miss doesn't read as 97.0%
     verdict = (
         f"{_subject(fit, reference, close and alike)}: its {evaluator} is {abs(gap):.3f} nats a "
-        f"gene {'higher' if gap > 0 else 'lower'} (limit {MAX_GAP}), and {shown:.1%} of "
-        f"labels match (at least {MIN_AGREEMENT:.0%} needed)."
+        f"gene {'higher' if gap > 0 else 'lower'} (limit {MAX_GAP}), and "
+        f"{percent_down(agreement)} of labels match (at least {MIN_AGREEMENT:.0%} needed)."
     )
     return Comparison(
         fit, reference, close and alike, agreement, verdict, table, matches, disagreeing
     )
+
+
+def percent_down(share: float) -> str:
+    """To a tenth of a percent, rounded down so that a near miss doesn't read as the limit."""
+    return f"{np.floor(share * 1000 + 1e-9) / 1000:.1%}"
 
 
 def _subject(fit: Fit, reference: Fit, agrees: bool) -> str:

@@ -184,6 +184,12 @@ def test_a_comparison_lines_up_themes_that_come_in_another_order(fit):
     np.testing.assert_allclose(labels.images[0].get_array(), np.eye(3))
 
 
+def test_a_near_miss_in_labels_is_not_drawn_as_the_limit(fit):
+    comparison = dataclasses.replace(pc.compare(fit, fit), label_agreement=0.9697)
+    labels = pc.plot.comparison(comparison)[2]
+    assert "96.9%" in labels.get_title("left")
+
+
 @pytest.mark.parametrize(
     "name", ["profiles", "theme", "gene", "memberships", "structure", "scales"]
 )

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...analysis.selection import Selection
 from ...checks.alignment import label_positions
-from ...checks.comparison import Comparison
+from ...checks.comparison import Comparison, percent_down
 from ...checks.genes import rows_in
 from ...checks.predictive import PredictiveCheck
 from ...errors import InputError
@@ -112,7 +112,7 @@ def comparison(comparison: Comparison, *, axes: Any = None) -> np.ndarray:
     for axis, names in ((ax.xaxis, comparison.matches.index[order]), (ax.yaxis, palette.index)):
         axis.set_ticks(range(0, len(names), step), list(map(style.number, names[::step])))
     ax.set(xlabel=f"theme in the {theirs}", ylabel=f"theme in {ours}")
-    style.title(ax, f"Labels: {comparison.label_agreement:.1%} match")
+    style.title(ax, f"Labels: {percent_down(comparison.label_agreement)} match")
     return panels
 
 
