@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..output.folder import CONTRAST, RESULTS, results_folder
 from .console import Console
 from .flags import Plan, Source
-from .haste import lasting, meanwhile
+from .haste import lasting
 
 
 def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console) -> None:
@@ -34,15 +32,11 @@ def run_fit(source: Source, plan: Plan, out: Path, force: bool, console: Console
             from .reading import read_source
 
         data = read_source(source, console)
-        # The test needs neither the fit nor torch, so it runs while torch is imported.
-        with meanwhile(partial(_changes, data, plan)) as changes:
+        with lasting():
+            from .ahead import work_ahead
+
+        with work_ahead(data, plan) as ahead:
             with lasting():
                 from .pipeline import Pipeline
 
-            Pipeline(data, plan, folder, console, source.counts[0].name, changes).run()
-
-
-def _changes(data: Any, plan: Plan) -> Any:
-    from ..analysis.change import changes
-
-    return changes(data, tuple(plan.covariate or ()))
+            Pipeline(data, plan, folder, console, source.counts[0].name, ahead).run()

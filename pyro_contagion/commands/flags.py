@@ -103,6 +103,11 @@ class Plan:
         return ("svi", "exact") if self.method is None else (self.method,)
 
     @property
+    def compares(self) -> bool:
+        """Whether the first method is SVI, and has CAVI beside it as a reference."""
+        return self.methods[0] == "svi" and not self.no_compare
+
+    @property
     def candidates(self) -> range:
         """The numbers of themes to choose from."""
         return _read_themes(self.themes)

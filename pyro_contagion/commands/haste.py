@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import ctypes
 import gc
 import multiprocessing
 import os
@@ -24,6 +25,7 @@ def own_process() -> Iterator[None]:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     gc.set_threshold(50_000, 10, 50)
+    _keep_pages()
     status = None
 
     @atexit.register  # first, so that it runs after the handlers that stop workers
@@ -39,6 +41,14 @@ def own_process() -> Iterator[None]:
     except SystemExit as stop:
         status = stop.code
         raise
+
+
+def _keep_pages() -> None:
+    """Have glibc hold on to freed memory, which each pass over the genes would page in anew."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, megabytes in ((trim_threshold, 128), (top_pad, 32), (mmap_threshold, 32)):
+            mallopt(option, megabytes << 20)
 
 
 @contextmanager

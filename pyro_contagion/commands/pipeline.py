@@ -30,6 +30,7 @@ from ..output.folder import CONTRAST, Folder
 from ..output.h5ad import write_h5ad
 from ..output.saved import package_versions, save
 from ..output.tables import contrast_table, fit_tables, write_table
+from .ahead import Ahead
 from .console import FAILED, Console, explain
 from .flags import Plan
 from .haste import lasting, meanwhile
@@ -55,7 +56,7 @@ class Pipeline:
     """One run. The fit is on disk before a check can stop it, and one that fails is left out.
 
     Args:
-        changes: gives the result of `changes` for these counts, if that is already under way.
+        ahead: the work on these counts that is already under way, if any.
 
     Attributes:
         found: the results of the steps that ran, by their names in `report`.
@@ -69,9 +70,9 @@ class Pipeline:
         folder: Folder,
         console: Console,
         title: str,
-        changes: Callable[[], pd.DataFrame | None] | None = None,
+        ahead: Ahead | None = None,
     ) -> None:
-        self.data, self.plan, self.folder, self.changes = data, plan, folder, changes
+        self.data, self.plan, self.folder, self.ahead = data, plan, folder, ahead
         self.console, self.title, self.progress = console, title, console.shows_progress
         self.candidates = plan.candidates
         if plan.themes is None:  # a small table can't support the usual range
@@ -86,9 +87,10 @@ class Pipeline:
         self._check()
         plan, model = self.plan, self._model(self._choose_themes())
         first = plan.given("n_starts", "max_iter", "batch_size", "n_draws")
-        if plan.methods[0] != "svi" or plan.no_compare:
+        if not plan.compares:
             return self._finish(self._fit(model, plan.methods[0], first), None)
-        share_start(model, self.data, plan.seed, progress=self.progress, **first)
+        known = self.ahead.noise() if self.ahead else None
+        share_start(model, self.data, plan.seed, known, progress=self.progress, **first)
         # The same starts, but not the same limit on iterations: a reference must be finished.
         options = {"progress": False, **plan.given("n_starts")}
         with meanwhile(lambda: self._fit(model, "cavi", options)) as reference:
@@ -103,8 +105,8 @@ class Pipeline:
         try:
             with meanwhile(lambda: pc.check_predictive(fit, seed=self.plan.seed)) as predictive:
                 save(fit, folder.new("fit.nc"))
-                if self.changes:
-                    remember_changes(fit, self.changes())
+                if self.ahead:
+                    remember_changes(fit, self.ahead.changes())
                 for name, table in fit_tables(fit).items():
                     write_table(table, folder.new(name))
                 if comparison:

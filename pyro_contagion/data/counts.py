@@ -240,6 +240,11 @@ def restore_counts(
     return data
 
 
+def content_order(data: Counts) -> np.ndarray:
+    """An order of the genes that depends on their counts alone."""
+    return np.lexsort(data.table.to_numpy().T)
+
+
 def revised(data: Counts, **changes: Any) -> Counts:
     """A copy with some attributes changed. They aren't checked."""
     copy = type(data).__new__(type(data))

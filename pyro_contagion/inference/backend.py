@@ -41,16 +41,18 @@ def open_backend(
     return _BACKENDS[name](model, bind(model, data, basis, known, totals))
 
 
-def open_for_fitting(name: str, model: MixedMembership, data: Counts, reorder: bool) -> Backend:
+def open_for_fitting(
+    name: str, model: MixedMembership, data: Counts, reorder: bool, known: Values | None = None
+) -> Backend:
     """The compiled back end sorts genes by their counts, so that their order can't affect a fit."""
     order = gene_order(model, data) if reorder and name == "compiled" else None
     data, opened = data if order is None else data.take(order), []
 
     def measure() -> Values:
-        opened.append(open_backend(name, model, data))
+        opened.append(open_backend(name, model, data, known=known))
         return opened[0].sites.observed
 
-    known = once(("observed", model), data, measure)
-    backend = opened[0] if opened else open_backend(name, model, data, known=known)
+    observed = once(("observed", model), data, measure)
+    backend = opened[0] if opened else open_backend(name, model, data, known=observed)
     backend.order = order
     return backend

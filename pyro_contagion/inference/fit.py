@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..data.counts import Counts, check_libraries
 from ..errors import FitWarning, InputError, check_integer
-from ..models.kinds import LOCAL
+from ..models.kinds import LOCAL, Values
 from ..models.labels import GENE_ATTRIBUTES, label_alpha, label_effects, label_genes, theme_names
 from ..models.model import MixedMembership
 from ..models.parts.emissions import NegativeBinomial
@@ -111,13 +111,18 @@ def fit(
     return result
 
 
-def share_start(model: MixedMembership, data: Counts, seed: int, **given: Any) -> None:
-    """Within `shared_work`, find the start now, so that fits in forked processes have it too."""
+def share_start(
+    model: MixedMembership, data: Counts, seed: int, known: Values | None = None, **given: Any
+) -> None:
+    """Within `shared_work`, find the start now, so that fits in forked processes have it too.
+
+    `known` has any observed sites that are already measured, but none that belongs to genes.
+    """
     _check_inputs(model, data)
     options = Options(**given)
     options.check(model)
     with isolated(seed % 2**63, options.device):
-        engine = open_for_fitting(choose_backend(model), model, data, reorder=True)
+        engine = open_for_fitting(choose_backend(model), model, data, True, known)
         with engine.sites.active():
             _check_size(engine)
             find_start(engine, options.n_starts, seed, options.progress)

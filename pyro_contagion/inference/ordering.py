@@ -1,4 +1,4 @@
-"""The order of genes during a fit, and of themes in its result."""
+"""The order of the themes in a result."""
 
 from __future__ import annotations
 
@@ -8,15 +8,9 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from ..data.counts import Counts
 from ..models.kinds import LOCAL, Values
 from ..models.priors import base_of, is_function
 from ..models.sites import Sites
-
-
-def content_order(data: Counts) -> np.ndarray:
-    """An order of the genes that depends on their counts alone."""
-    return np.lexsort(data.table.to_numpy().T)
 
 
 def peak_order(mu: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
+from ..data.counts import content_order
 from ..models.guess import Guess, cluster, features, filled_rates, guess_from_groups, rough_guess
 from ..models.kinds import Values
 from ..models.model import bind
@@ -27,7 +28,7 @@ from .algorithms.loop import run
 from .algorithms.sweep import first_usage
 from .compiled.backend import Compiled
 from .interface import Backend
-from .ordering import content_order, peak_order, permute, themes_are_exchangeable
+from .ordering import peak_order, permute, themes_are_exchangeable
 from .sharing import once
 
 _SAMPLE = 2048

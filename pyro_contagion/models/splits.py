@@ -18,6 +18,8 @@ from scipy.special import gammaln, log_softmax
 from .design import Design
 
 N_KNOTS = 4
+#: The sites that hold a `Noise`.
+SITES = ("tau_levels", "tau_centres", "tau_spread", "w")
 
 # The likelihood is taken at the first values of log(τ w), and interpolated to the second.
 _COARSE, LOG_TAU = np.arange(-3.0, 13.1, 0.8), np.arange(-1.5, 11.6, 0.25)
@@ -42,6 +44,9 @@ class Noise(NamedTuple):
     centres: np.ndarray
     spread: np.ndarray
     factors: np.ndarray
+
+    def sites(self) -> dict[str, np.ndarray]:
+        return dict(zip(SITES, self, strict=True))
 
     def centre(self, design: Design) -> np.ndarray:
         """The prior's centre for each gene."""

@@ -12,7 +12,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ...data.counts import Counts
+from ...data.counts import Counts, content_order
 from ...errors import listing
 from ...models.kinds import Values
 from ...models.model import MixedMembership, own_code, run_latents
@@ -24,7 +24,6 @@ from ...models.variants import knows_rows, spec_of
 from ..conjugate import Conjugate, conjugate_priors
 from ..interface import Backend, Likelihood
 from ..kernels.runtime import map_threads
-from ..ordering import content_order
 from .any_prior import gauss_newton
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from .natural_gradient import NaturalGradient
@@ -59,6 +58,7 @@ def gene_order(model: MixedMembership, data: Counts) -> np.ndarray | None:
 
 class Compiled(Backend):
     name = "compiled"
+    _last_read: CompiledLikelihood | None = None
 
     @cached_property
     def conjugate(self) -> Conjugate:
@@ -118,9 +118,13 @@ class Compiled(Backend):
         tensors = tensors_in(trace)
         values = {name: as_array(tensors[name]) for name in tensors.keys() - {"theta", "alpha"}}
         cells, likelihood = self.sites.design.cells, self._likelihood
-        if rows is None:
-            return likelihood(self, values, cells, np.arange(len(cells.seen)))
-        return likelihood(self, values, cells.take(rows), rows)
+        if rows is not None:
+            return likelihood(self, values, cells.take(rows), rows)
+        found = likelihood(self, values, cells, np.arange(len(cells.seen)))
+        if self._last_read is not None:
+            self._last_read.share_with(found)
+        self._last_read = found
+        return found
 
     def map(self, work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
         return map_threads(work, tasks)

@@ -59,7 +59,12 @@ class CompiledLikelihood(Likelihood):
         return type(self)(self.backend, values, self.cells.take(rows), self.rows[rows])
 
     def given(self, values: Values) -> Likelihood:
-        return type(self)(self.backend, self.values | values, self.cells, self.rows)
+        other = type(self)(self.backend, self.values | values, self.cells, self.rows)
+        self.share_with(other)
+        return other
+
+    def share_with(self, other: CompiledLikelihood) -> None:
+        """Give the same genes' likelihood at other values whatever those leave unchanged."""
 
     def surrogate(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor:
         terms = self._slopes(tensors_in(trace), statistics)
@@ -121,14 +126,12 @@ class PoissonLikelihood(CompiledLikelihood):
 class NegativeBinomialLikelihood(CompiledLikelihood):
     """The last two "sums" are the slope and minus the curvature in log κ."""
 
-    #: Each chunk's theme-free terms. They are kept only once `given` shows that they will recur.
+    #: Each chunk's theme-free terms. They are kept once `share_with` shows that they recur.
     _terms: dict[tuple[int, int], np.ndarray] | None = None
 
-    def given(self, values: Values) -> Likelihood:
-        other = super().given(values)
+    def share_with(self, other: CompiledLikelihood) -> None:
         if other.cells is self.cells:
             vars(other)["_terms"] = vars(self).setdefault("_terms", {})
-        return other
 
     @cached_property
     def kappa(self) -> np.ndarray:

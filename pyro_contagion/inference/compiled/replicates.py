@@ -15,10 +15,10 @@ from torch import Tensor
 from ...models.kinds import Values
 from ...models.parts.replicates import STRENGTHS
 from ...models.tracing import as_array
-from ..interface import Likelihood, Nodes
+from ..interface import Nodes
 from . import count_kernels, odds_kernels
 from .amplitude import stretched, through_power
-from .likelihood import NegativeBinomialLikelihood, plain, poisson
+from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, plain, poisson
 from .natural_gradient import NaturalGradient
 
 
@@ -88,12 +88,10 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         assert self._themes
         assert self._pooled
 
-    def given(self, values: Values) -> Likelihood:
-        other = super().given(values)
-        same = all(other.values.get(name) is self.values.get(name) for name in ("tau", "w"))
-        if same and other.cells is self.cells:
+    def share_with(self, other: CompiledLikelihood) -> None:
+        same = (np.array_equal(other.values[name], self.values[name]) for name in ("tau", "w"))
+        if other.cells is self.cells and all(same):
             vars(other)["_pooled"] = self._pooled
-        return other
 
     @property
     def log_shares(self) -> np.ndarray:

@@ -24,9 +24,6 @@ from .terms import Layout, Term
 #: The powers g to which a gene may raise its theme's profile.
 STRENGTHS = (0.5, 1.0, 2.0)
 
-# The sites that hold a `splits.Noise`.
-_NOISE = ("tau_levels", "tau_centres", "tau_spread", "w")
-
 
 class BetaNegativeBinomial(NegativeBinomial):
     """An epoch's replicates share the gene's own level, which lies about its theme's.
@@ -54,7 +51,7 @@ class BetaNegativeBinomial(NegativeBinomial):
 def noise_of(values: Mapping[str, np.ndarray]) -> splits.Noise | None:
     """The prior of τ and the epochs' factors in a fit's estimates, if it had replicates."""
     known = "tau_spread" in values and values["tau_spread"] > 0
-    return splits.Noise(*(values[name] for name in _NOISE)) if known else None
+    return splits.Noise(*(values[name] for name in splits.SITES)) if known else None
 
 
 class ReplicateNoise(Term):
@@ -93,14 +90,14 @@ class ReplicateNoise(Term):
         else:
             sites.shrinkage["tau"] = noise.centre(design), noise.spread
             tau = known["tau"] if "tau" in known else splits.precisions(design, noise)
-        sites.observed |= dict(zip(_NOISE, noise, strict=True)) | {"tau": tau}
+        sites.observed |= noise.sites() | {"tau": tau}
 
     def _truth(self, design: Design, rng: np.random.Generator) -> Values:
         if not splits.has_replicates(design):
             return {}
         knots = np.arange(splits.N_KNOTS, dtype=float)
         noise = knots, np.full_like(knots, np.log(50.0)), np.array(0.6), np.ones(design.n_epochs)
-        return dict(zip(_NOISE, noise, strict=True)) | {"tau": np.ones(design.n_genes)}
+        return splits.Noise(*noise).sites() | {"tau": np.ones(design.n_genes)}
 
     def _for_new_libraries(self, sites: Sites) -> Values:
         # An epoch's factor is partly the luck of the few libraries it was measured on.
@@ -108,7 +105,7 @@ class ReplicateNoise(Term):
         return {} if "w" in sites.priors else {"w": sites.observed["w"] ** (1 - 1 / n_libraries)}
 
     def _draw(self, sites: Sites, genes: Tensor | None = None) -> dict[str, Tensor]:
-        for name in _NOISE[:-1] if genes is None else ():
+        for name in splits.SITES[:-1] if genes is None else ():
             sites.record(name, torch.as_tensor(sites.observed[name]))
         return super()._draw(sites, genes)
 
