@@ -15,6 +15,7 @@ from ..inference.algorithms.scales import COARSE
 from ..inference.compiled.amplitude import stretched
 from ..inference.fitted import Fitted
 from ..inference.result import Fit
+from ..inference.sharing import once
 from ..models.parts.replicates import STRENGTHS
 from .adjustment import adjusted_panel
 from .courses import courses_of
@@ -60,6 +61,10 @@ def typicality(fit: Any) -> pd.DataFrame:
     error, so a gene with few counts can't come close by luck. Membership alone would not do:
     in a mean-field fit it is 1 for most genes.
     """
+    return once(("typicality", fit), fit.data, lambda: _typicality(fit))
+
+
+def _typicality(fit: Any) -> pd.DataFrame:
     labels, pools = label_positions(fit), pooled(fit)
     rows, profiles = np.flatnonzero(labels >= 0), fit.profiles.to_numpy()
     counts, depth = (part[rows] for part in pools)

@@ -36,8 +36,7 @@ class Statistics:
         # Low counts hide overdispersion, and themes can be told apart only at high ones.
         self.abundant = np.flatnonzero(omega >= np.median(omega))
         self.omega, rates = omega[self.abundant], genes.likelihood.take(self.abundant).rates()
-        means = rates * self.depth[:, None, self.abundant]
-        self.means = np.ascontiguousarray(means.transpose(2, 0, 1))
+        self.means = np.ascontiguousarray(rates * self.depth[:, None, self.abundant])
 
     def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -45,7 +44,7 @@ class Statistics:
             return {
                 "variance_to_mean": self._variance_to_mean(y, rates),
                 "replicate_spread": self._replicate_spread(y),
-                "theme_spread": self._theme_spread(y[..., self.abundant].sum(axis=1)),
+                "theme_spread": self._theme_spread(y.sum(axis=1)[:, self.abundant]),
                 "zeros": _mean(y == 0, self.observed, (1, 2)),
                 "extremes": self._extremes(y, rates),
             }
@@ -71,8 +70,8 @@ class Statistics:
         ω is fitted along with the themes. Taken from the total alone, its error in a gene that
         mixes themes would drown the sampling noise that this statistic is after.
         """
-        found = spread_about_themes(np.ascontiguousarray(y.T), self.means, self.omega, self.scaled)
-        return _mean(found.T[None], self.depth[None, :, self.abundant] > 0, (1, 2))
+        found = spread_about_themes(np.ascontiguousarray(y), self.means, self.omega, self.scaled)
+        return _mean(found[None], self.depth[None, :, self.abundant] > 0, (1, 2))
 
     def _extremes(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
         level = y.sum(axis=(0, 1)) / self.depth.sum(axis=0)

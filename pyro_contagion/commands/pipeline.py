@@ -15,6 +15,7 @@ import pyro_contagion as pc
 
 from ..analysis.checkpoint import contents, fingerprint
 from ..analysis.courses import courses_of
+from ..analysis.exemplars import typicality
 from ..analysis.pairing import pair_epochs
 from ..analysis.parallel import check_workers
 from ..analysis.placement import remember_changes
@@ -217,6 +218,8 @@ class Pipeline:
         self.console.say("Writing the report.")
         found, report = self.found, self.folder.new("report.html")
         figures = [self.folder.new(f"overview.{kind}") for kind in ("pdf", "svg")]
+        with suppress(Exception):  # both pages need it; the report will tell of an error
+            typicality(fit)
         with meanwhile(lambda: write_overview(fit, found.get("enrichment"), figures)) as finish:
             with suppress(Exception):  # the report will meet it again, and tell of it
                 draw_ahead(fit, found)

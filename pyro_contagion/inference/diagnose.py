@@ -28,7 +28,7 @@ def diagnose(fit: Fit) -> Iterator[str]:
             "(--max-iter)."
         )
     n_themes, labelled = fit.model.n_themes, fit.labels.notna().to_numpy()
-    if empty := [theme for theme in fit.profiles if theme not in set(fit.labels)]:
+    if empty := list(fit.profiles.columns.difference(fit.labels.dropna().unique(), sort=False)):
         yield (
             f"Empty themes, which are no gene's top theme: {listing(empty)}. The counts may hold "
             f"fewer than {n_themes} themes; try fewer."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from .files import atomic
 # Leading apostrophes count too, so that taking one off always gives the original back.
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _NEEDS_QUOTES = re.compile(r'[\t\r\n"]')
+_ROWS = 10_000  # at a time, which bounds the memory
 
 
 def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -53,8 +55,15 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         table = table.reset_index()
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
         stream.write("\t".join(map(_cell, table.columns)) + "\n")
-        for row in table.itertuples(index=False, name=None):
-            stream.write("\t".join(map(_cell, row)) + "\n")
+        for start in range(0, len(table), _ROWS):
+            columns = [_cells(column) for _, column in table.iloc[start : start + _ROWS].items()]
+            stream.writelines("\t".join(row) + "\n" for row in zip(*columns, strict=True))
+
+
+def _cells(column: pd.Series) -> Iterable[str]:
+    if column.dtype == float and not column.hasnans:  # most cells, which need no test each
+        return [f"{value:.10g}" for value in column.tolist()]
+    return map(_cell, column.tolist())
 
 
 def _cell(value: Any) -> str:

@@ -29,5 +29,5 @@ def test_the_kernel_equals_the_plain_formula(refit_omega):
     themes = rng.integers(2, size=(200, 6, 1))
     y = rng.poisson(omega[:, None] * np.take_along_axis(means, themes, 2)[..., 0]).astype(float)
     expected = [plainly(*gene, refit_omega) for gene in zip(y, means, omega, strict=True)]
-    found = spread_about_themes(y, means, omega, refit_omega)
+    found = spread_about_themes(y.T.copy(), means.transpose(1, 2, 0).copy(), omega, refit_omega).T
     np.testing.assert_allclose(found, expected, 1e-9, 1e-12)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.runtime import inline, kernel
+from ..kernels.runtime import inline, kernel, reduction
 from ..kernels.special import (
     PARTS_CONSTANT,
     SHIFT,
@@ -145,7 +145,7 @@ def _negative_binomial_table(
         base, paired = terms[t], _needs_pairing(y[t], start, stop)
         for r in range(y.shape[1]):
             ys, xs = y[t, r, start:stop], x[t, r, start:stop]
-            used[r] = dot(xs, xs) > 0
+            used[r] = _any_seen(xs)
             for n in range(size):
                 seen[n] += 1.0 if xs[n] > 0 else 0.0
                 total[n] += ys[n] if xs[n] > 0 and not paired else 0.0
@@ -260,36 +260,37 @@ def negative_binomial_statistics(
     the slope in log ω.
     """
     size = stop - start
-    sums, by_gene = np.empty((4, len(mu), mu.shape[1])), np.zeros((3, size))
-    cells, members = np.empty((4, size)), np.empty(size, np.uint32)
-    weights, counts, exposures = np.empty(size), np.empty(size), np.empty(size)
-    kappas, first, second = np.empty(size), np.empty(size), np.empty(size)
-    uniform = _all_one(noise)
+    sums, by_gene = np.zeros((4, len(mu), mu.shape[1])), np.zeros((3, size))
+    members, spare = np.empty(size, np.uint32), np.empty((3, size))
+    kappas, gaps, rises = np.empty(size), np.empty((2, size)), np.empty((2, size))
+    own, uniform = np.zeros((3, size)), _all_one(noise)
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
             genes = members_of(phi[t, k], 0.5, members)
-            shared, width = kappa[t, k], len(genes)
+            rate, sizes = mu[t, k], kappas[: len(genes)]
             if uniform:
-                kappas[:width] = shared
-                first[:width], second[:width] = _polygamma_gaps(shared)
+                sizes[:] = kappa[t, k]
+                gaps[0, : len(genes)], gaps[1, : len(genes)] = _polygamma_gaps(kappa[t, k])
             else:
-                multiples = gather(noise, genes, weights)
-                for n in range(width):
-                    kappas[n] = shared / multiples[n]
-                    first[n], second[n] = _polygamma_gaps(kappas[n])
-            cells[:, :width] = 0.0
+                multiples = gather(noise, genes, spare[0])
+                for n in range(len(genes)):
+                    sizes[n] = kappa[t, k] / multiples[n]
+                    gaps[0, n], gaps[1, n] = _polygamma_gaps(sizes[n])
+            shares = gather(phi[t, k], genes, spare[0])
             for r in range(y.shape[1]):
-                xs = gather(x[t, r, start:stop], genes, exposures)
-                if dot(xs, xs) > 0:
-                    ys = gather(y[t, r, start:stop], genes, counts)
-                    _add_derivatives(ys, xs, mu[t, k], kappas, first, second, cells)
-            shares = gather(phi[t, k], genes, weights)
-            for i in range(4):
-                sums[i, t, k] = dot(shares, cells[i])
-            for n in range(width if each_gene else 0):
-                by_gene[0, genes[n]] += shares[n] * cells[2, n]
-                by_gene[1, genes[n]] += shares[n] * cells[3, n]
-                by_gene[2, genes[n]] += shares[n] * (cells[0, n] - mu[t, k] * cells[1, n])
+                xs = gather(x[t, r, start:stop], genes, spare[1])
+                if not _any_seen(xs):
+                    continue
+                ys = gather(y[t, r, start:stop], genes, spare[2])
+                _polygamma_rises(ys, xs, rate, sizes, gaps, rises)
+                for i, total in enumerate(_sum_cells(ys, xs, rate, sizes, rises, shares)):
+                    sums[i, t, k] += total
+                if each_gene:
+                    _add_by_gene(ys, xs, rate, sizes, rises, shares, own)
+            for i in range(3 if each_gene else 0):
+                for n, gene in enumerate(genes):
+                    by_gene[i, gene] += own[i, n]
+                    own[i, n] = 0.0
     return sums, by_gene
 
 
@@ -327,39 +328,67 @@ def _polygamma_gaps(z: float) -> tuple[float, float]:
 
 
 @kernel
-def _add_derivatives(
+def _any_seen(x: np.ndarray) -> bool:
+    for value in x:  # noqa: SIM110, as Numba has no `any` of a generator
+        if value > 0:
+            return True
+    return False
+
+
+@kernel
+def _polygamma_rises(
+    y: np.ndarray, x: np.ndarray, rate: float, kappa: np.ndarray, gaps: np.ndarray, out: np.ndarray
+) -> None:
+    """What each count adds to κ's digamma, less log(1 + m / κ), and to its trigamma, plus 1 / κ."""
+    first, second = out[0], out[1]
+    shift = SHIFT if _any_under(kappa, UNSHIFTED) else 0.0
+    for n in range(len(y) if shift else 0):
+        first[n], second[n] = polygammas(y[n] + kappa[n])
+    for n in range(0 if shift else len(y)):
+        first[n], second[n] = polygamma_series(1.0 / (y[n] + kappa[n]))
+    for n in range(len(y)):
+        m = x[n] * rate
+        first[n] += log_ratio(y[n] + kappa[n] + shift, m + kappa[n], y[n] - m + shift) - gaps[0, n]
+        second[n] -= gaps[1, n]
+
+
+@inline
+def _cell(
+    count: float, x: float, rate: float, size: float, first: float, second: float, phi: float
+) -> tuple[float, float, float, float]:
+    """A cell's part in the four sums, given its `_polygamma_rises`."""
+    m = x * rate
+    inverse, weight = 1.0 / (m + size), phi * size if m > 0 else 0.0
+    residual = (m - count) * inverse
+    slope = weight * (first + residual)
+    bend = weight * size * (inverse * (1.0 + residual) - second) - slope
+    return weight * inverse * count, weight * inverse * x, slope, bend
+
+
+@reduction
+def _sum_cells(
+    y: np.ndarray, x: np.ndarray, rate: float, kappa: np.ndarray, rises: np.ndarray, phi: np.ndarray
+) -> tuple[float, float, float, float]:
+    numerator = denominator = slopes = bends = 0.0
+    for n in range(len(y)):
+        a, b, slope, bend = _cell(y[n], x[n], rate, kappa[n], rises[0, n], rises[1, n], phi[n])
+        numerator, denominator = numerator + a, denominator + b
+        slopes, bends = slopes + slope, bends + bend
+    return numerator, denominator, slopes, bends
+
+
+@kernel
+def _add_by_gene(
     y: np.ndarray,
     x: np.ndarray,
     rate: float,
     kappa: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
+    rises: np.ndarray,
+    phi: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    numerator, denominator, slopes, bends = out[0], out[1], out[2], out[3]
+    slopes, bends, in_omega = out[0], out[1], out[2]
     for n in range(len(y)):
-        weight = kappa[n] / (x[n] * rate + kappa[n])
-        numerator[n] += weight * y[n]
-        denominator[n] += weight * x[n]
-    if _any_under(kappa[: len(y)], UNSHIFTED):
-        for n in range(len(y)):
-            slope, bend = _in_size(y[n], x[n] * rate, kappa[n], first[n], second[n], True)
-            slopes[n], bends[n] = slopes[n] + slope, bends[n] - bend
-    else:
-        for n in range(len(y)):
-            slope, bend = _in_size(y[n], x[n] * rate, kappa[n], first[n], second[n], False)
-            slopes[n], bends[n] = slopes[n] + slope, bends[n] - bend
-
-
-@inline
-def _in_size(
-    count: float, m: float, size: float, first: float, second: float, shifted: bool
-) -> tuple[float, float]:
-    """A cell's slope and curvature in log κ, given κ's `_polygamma_gaps`."""
-    inverse, shift = 1.0 / (m + size), SHIFT if shifted else 0.0
-    rest, trigamma = polygammas(count + size) if shifted else polygamma_series(1.0 / (count + size))
-    residual = (m - count) * inverse
-    ratio = log_ratio(count + size + shift, m + size, count - m + shift)
-    slope = size * (ratio + rest - first + residual)
-    bend = slope + size * size * (trigamma - second - inverse * (1.0 + residual))
-    return (slope, bend) if m > 0 else (0.0, 0.0)
+        a, b, slope, bend = _cell(y[n], x[n], rate, kappa[n], rises[0, n], rises[1, n], phi[n])
+        slopes[n], bends[n] = slopes[n] + slope, bends[n] + bend
+        in_omega[n] += a - rate * b

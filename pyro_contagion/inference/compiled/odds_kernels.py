@@ -13,11 +13,10 @@ import math
 
 import numpy as np
 
-from ..kernels.runtime import inline, kernel
+from ..kernels.runtime import inline, kernel, reduction
 from ..kernels.special import (
     SHIFT,
     UNSHIFTED,
-    dot,
     lgamma,
     lgamma_parts,
     log,
@@ -168,21 +167,55 @@ def odds_statistics(
     log ω added to it.
     """
     size = totals.shape[1]
-    sums, cells = np.empty((4, len(mu), mu.shape[1])), np.empty((4, size))
-    members, spare = np.empty(size, np.uint32), np.empty((4, size))
+    sums, members = np.empty((4, len(mu), mu.shape[1])), np.empty(size, np.uint32)
+    spare, rises = np.empty((4, size)), np.empty((6, size))
     for t in range(len(mu)):
         for k in range(mu.shape[1]):
             weights = phi[t, k, first : first + size]
             genes = members_of(weights, 0.8, members)
             y, r = gather(totals[t], genes, spare[0]), gather(sizes[t], genes, spare[1])
-            odds = gather(scale[t], genes, spare[2])
-            _derivatives(y, r, odds, mu[t, k], kappa[t, k], cells)
+            a, b = _shapes(gather(scale[t], genes, spare[2]), mu[t, k], kappa[t, k])
             shares = gather(weights, genes, spare[3])
-            for i in range(4):
-                sums[i, t, k] = dot(shares, cells[i])
+            _derivatives(y, r, a, b, kappa[t, k], rises)
+            sums[:, t, k] = _sum_cells(r, a, b, kappa[t, k], rises, shares)
             for n in range(len(genes) if len(by_gene) else 0):
-                by_gene[genes[n]] += shares[n] * cells[0, n]
+                slope = _in_rate(a[n] / b[n], kappa[t, k], rises[0, n], rises[1, n])
+                by_gene[genes[n]] += shares[n] * slope
     return sums
+
+
+@kernel
+def _rises(
+    z: np.ndarray, steps: np.ndarray, shift: float, first: np.ndarray, second: np.ndarray
+) -> None:
+    """What a step adds to digamma less log(z + shift), and to trigamma."""
+    for n in range(0 if shift else len(z)):
+        first[n], second[n] = polygamma_rise(z[n], steps[n])
+    for n in range(len(z) if shift else 0):
+        after, before = polygammas(z[n] + steps[n]), polygammas(z[n])
+        first[n], second[n] = after[0] - before[0], after[1] - before[1]
+
+
+@kernel
+def _derivatives(
+    totals: np.ndarray,
+    sizes: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    kappa: float,
+    out: np.ndarray,
+) -> None:
+    """`out` gets the slopes in a and b, a spare row, and trigamma's rises at a, b and a + b."""
+    shift = 0.0 if kappa >= UNSHIFTED else SHIFT
+    in_a, in_b, in_c, in_aa, in_bb, in_cc = out[0], out[1], out[2], out[3], out[4], out[5]
+    _rises(first, totals, shift, in_a, in_aa)
+    _rises(second + 1.0, sizes, shift, in_b, in_bb)
+    _rises(first + second + 1.0, totals + sizes, shift, in_c, in_cc)
+    for n in range(len(totals)):
+        a, b, y, r = first[n], second[n] + 1.0, totals[n], sizes[n]
+        c, sa, sb = a + b + shift, a + shift, b + shift
+        in_a[n] += log_ratio((sa + y) * c, sa * (c + y + r), y * b - r * sa) - in_c[n]
+        in_b[n] += log_ratio((sb + r) * c, sb * (c + y + r), r * a - y * sb) - in_c[n]
 
 
 @inline
@@ -195,46 +228,28 @@ def _information(odds: float, a: float, r: float) -> float:
     return r * odds * (a + odds) / ((1.0 + odds) * (a + odds + r * odds))
 
 
-@kernel
-def _rises(z: np.ndarray, steps: np.ndarray, shift: float) -> None:
-    """Replace z with what a step adds to digamma less log(z + shift), and the step likewise with
-    what it adds to trigamma."""
-    if shift == 0:
-        for n in range(len(z)):
-            z[n], steps[n] = polygamma_rise(z[n], steps[n])
-        return
-    for n in range(len(z)):
-        after, before = polygammas(z[n] + steps[n]), polygammas(z[n])
-        z[n], steps[n] = after[0] - before[0], after[1] - before[1]
-
-
-@kernel
-def _derivatives(
-    totals: np.ndarray,
+@reduction
+def _sum_cells(
     sizes: np.ndarray,
-    scale: np.ndarray,
-    rate: float,
+    first: np.ndarray,
+    second: np.ndarray,
     kappa: float,
-    out: np.ndarray,
-) -> None:
-    first, second = _shapes(scale, rate, kappa)
-    shift = 0.0 if kappa >= UNSHIFTED else SHIFT
-    in_a, in_b, in_c = first.copy(), second + 1.0, first + second + 1.0
-    in_aa, in_bb, in_cc = totals.copy(), sizes.copy(), totals + sizes
-    _rises(in_a, in_aa, shift)
-    _rises(in_b, in_bb, shift)
-    _rises(in_c, in_cc, shift)
-    for n in range(len(totals)):
-        a, b, y, r = first[n], second[n] + 1.0, totals[n], sizes[n]
-        c, sa, sb = a + b + shift, a + shift, b + shift
-        in_a[n] += log_ratio((sa + y) * c, sa * (c + y + r), y * b - r * sa) - in_c[n]
-        in_b[n] += log_ratio((sb + r) * c, sb * (c + y + r), r * a - y * sb) - in_c[n]
-    in_mu, information, in_kappa, bends = out[0], out[1], out[2], out[3]
-    for n in range(len(totals)):
+    rises: np.ndarray,
+    phi: np.ndarray,
+) -> tuple[float, float, float, float]:
+    """The chain rule from the `_shapes` and their `_derivatives` to log μ and log κ."""
+    in_a, in_b, in_aa, in_bb, in_cc = rises[0], rises[1], rises[3], rises[4], rises[5]
+    in_mu = information = in_kappa = bends = 0.0
+    for n in range(len(phi)):
         a, b = first[n], second[n]
-        in_kappa[n] = slope = a * in_a[n] + b * in_b[n]
-        bends[n] = -(slope + a * a * in_aa[n] + b * b * in_bb[n] - (a + b) ** 2 * in_cc[n])
-    for n in range(len(totals)):
-        odds = _odds(scale[n], rate)
-        in_mu[n] = kappa * (odds * in_a[n] - in_b[n] / odds)
-        information[n] = _information(odds, first[n], sizes[n])
+        slope = a * in_a[n] + b * in_b[n]
+        in_mu += phi[n] * _in_rate(a / b, kappa, in_a[n], in_b[n])
+        information += phi[n] * _information(a / b, a, sizes[n])
+        in_kappa += phi[n] * slope
+        bends -= phi[n] * (slope + a * a * in_aa[n] + b * b * in_bb[n] - (a + b) ** 2 * in_cc[n])
+    return in_mu, information, in_kappa, bends
+
+
+@inline
+def _in_rate(odds: float, kappa: float, in_a: float, in_b: float) -> float:
+    return kappa * (odds * in_a - in_b / odds)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .lanes import WIDTH, each, load, store
 from .runtime import kernel
-from .special import SHIFT, digamma, exp, lgamma, log, polygammas
+from .special import SHIFT, digamma, dot, exp, lgamma, log, polygammas
 
 TILE = 64
 
@@ -300,13 +300,16 @@ def polygamma_sums(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:
     """Σ_n of digamma and of trigamma, at α_k + usage_nk less at α_k, as 2 x themes."""
     sums = np.empty((2, len(alpha)))
     column, first, second = np.empty(len(usage)), np.empty(len(usage)), np.empty(len(usage))
+    ones = np.ones(len(usage))
     for k in range(len(alpha)):
         a = alpha[k]
         digamma_a, trigamma_a = digamma(a), polygammas(a)[1]
         for n in range(len(usage)):
             column[n] = a + usage[n, k]
         for n in range(len(usage)):
-            first[n] = digamma(column[n]) - digamma_a
-            second[n] = polygammas(column[n])[1] - trigamma_a
-        sums[0, k], sums[1, k] = first.sum(), second.sum()
+            first[n], second[n] = polygammas(column[n])
+        for n in range(len(usage)):
+            first[n] += log(column[n] + SHIFT) - digamma_a
+            second[n] -= trigamma_a
+        sums[0, k], sums[1, k] = dot(first, ones), dot(second, ones)
     return sums

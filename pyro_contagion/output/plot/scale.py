@@ -90,7 +90,8 @@ class Levels:
         """Fit a log axis to the `shown` values. It always spans half to double, so flat is flat."""
         low, high = np.nanmin(shown) / 1.12, np.nanmax(shown) * 1.12
         low, high = (min(low, 0.47), max(high, 2.13)) if self.relative else (low / 1.5, high * 1.5)
-        ax.set_yscale("log", base=2)
+        if ax.get_yscale() != "log":  # which would make every tick anew
+            ax.set_yscale("log", base=2)
         ax.set_ylim(low, high)
         stride = int(np.ceil(np.log2(high / low) / max(3.2 * inches(ax)[1], 3)))
         powers = np.arange(np.ceil(np.log2(low)), np.log2(high))

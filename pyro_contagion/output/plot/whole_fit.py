@@ -15,6 +15,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import StepPatch
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ...analysis.enrichment import Enrichment
@@ -39,6 +40,8 @@ _HEAT, _MEMBERSHIP, _FUNNEL, _THEME, _CURVE, _GENES, _SETS = (
 )
 _CURVE_WIDTH, _FDR_WIDTH, _INDENT = 0.86, 0.42, 0.07
 _COLORS = colormaps["RdBu_r"].with_extremes(bad="0.6")
+# A ligature can't be edited as text, and a PDF embeds a second copy of the font for it.
+_PLAIN: Look = {"fontfeatures": ["-liga"]} if hasattr(Text, "set_fontfeatures") else {}
 _MOST_BANDS = 2  # more conditions' bands would hide each other
 
 
@@ -96,7 +99,7 @@ def overview(
     headings = {_THEME: "Theme", _CURVE: "Profile", _GENES: "Leading genes"}
     for x, heading in (headings | ({} if sets is None else {_SETS: "Enriched gene sets"})).items():
         page.heading(x, heading)
-    page.heading(_CURVE - 0.27, "n", ha="right", style="italic")
+    page.heading(_CURVE - 0.27, "n", ha="right")
     if sets is not None:
         page.heading(_WIDTH - 0.06, "FDR", ha="right")
     _draw_curve_key(page, levels)
@@ -134,7 +137,7 @@ class _Page:
 
     def text(self, x: float, y: float, text: str, **look: Any) -> None:
         usual: Look = {"size": _POINTS, "color": INK, "va": "center_baseline"}
-        self.canvas.text(x, y, text, **usual | look, **LITERAL)
+        self.canvas.text(x, y, text, **usual | look, **LITERAL, **_PLAIN)
 
     def heading(self, x: float, text: str, **look: Any) -> None:
         self.text(x, -0.06, text, **{"weight": "bold", "va": "baseline"} | look)
