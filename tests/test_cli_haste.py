@@ -7,7 +7,11 @@ import pandas as pd
 import pytest
 
 import pyro_contagion as pc
+from pyro_contagion.commands.ahead import work_ahead
+from pyro_contagion.commands.flags import Plan
 from pyro_contagion.commands.haste import meanwhile
+from pyro_contagion.inference.fit import share_start
+from pyro_contagion.inference.sharing import shared_work
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 
@@ -69,3 +73,19 @@ def test_one_core_writes_what_two_do_and_neither_imports_what_it_lacks_a_use_for
         assert not {"arviz", "dask", "xarray", "matplotlib.pyplot"} & set(ended.stdout.split())
     for name in ("labels.tsv", "report.html", "overview.pdf", "overview.svg"):
         assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+@pytest.mark.parametrize("flavor", ["normalized", "basic"])
+def test_the_noise_measured_ahead_is_the_fits_own(flavor):
+    data = pc.simulate(pc.DiBNB(2), 80, 4, seed=0, replicates=2, mean_total=600).data
+    table = data.table.astype(float)
+    table.iloc[0], table.iloc[1, :3] = 0, np.nan
+    data, model = pc.Counts(table, data.epochs), pc.DiBNB(2, flavor)
+    alone = pc.fit(model, data, "cavi", n_starts=1)
+    with work_ahead(data, Plan("2", flavor=flavor)) as ahead, shared_work():
+        share_start(model, data, 0, known := ahead.noise(), n_starts=1)
+        helped = pc.fit(model, data, "cavi", n_starts=1)
+    assert "tau" in known
+    for name, value in alone.estimates.items():
+        np.testing.assert_array_equal(helped.estimates[name], value, name)

@@ -39,4 +39,7 @@ def _noise(data: Counts, plan: Plan) -> dict[str, np.ndarray]:
     if plan.chosen_emission != "bnb" or plan.covariate or not plan.compares:
         return {}
     design = Design(data.take(content_order(data)), plan.flavor != "basic", reference=1.0)
-    return splits.fit_noise(design).sites() if splits.has_replicates(design) else {}
+    if not splits.has_replicates(design):
+        return {}
+    noise = splits.fit_noise(design)
+    return noise.sites() | {"tau": splits.precisions(design, noise)}

@@ -116,7 +116,7 @@ def share_start(
 ) -> None:
     """Within `shared_work`, find the start now, so that fits in forked processes have it too.
 
-    `known` has any observed sites that are already measured, but none that belongs to genes.
+    `known` has any observed sites that are already measured, with genes in `content_order`.
     """
     _check_inputs(model, data)
     options = Options(**given)
