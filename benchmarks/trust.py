@@ -122,8 +122,8 @@ def checks(folder):
 
 
 def simulated(_):
-    """The truth about a gene's top theme, less its stated membership, in bins of that."""
-    print("| Simulation | Truth | to 0.5 | to 0.7 | to 0.9 | to 1 |\n|---|---|---|---|---|---|")
+    """The truth about a gene's top theme, less what the fit states, in bins of that."""
+    print("| Simulation | Measure | to 0.5 | to 0.7 | to 0.9 | to 1 |\n|---|---|---|---|---|---|")
     cases = {
         "α = 0.02, 60 counts a gene": {"alpha": 0.02, "mean_total": 60},
         "α = 0.02": {"alpha": 0.02},
@@ -144,16 +144,25 @@ def simulated(_):
             fit = pc.fit(model, truth.data, "exact")
             found = fit.memberships.to_numpy()[:, match_themes(fit, truth)]
             top, theta = found.argmax(axis=1), truth.memberships.to_numpy()
-            columns = {"top": top == theta.argmax(axis=1), "share": theta[range(len(top)), top]}
-            parts.append(pd.DataFrame(columns | {"stated": found.max(axis=1)}))
-        table = pd.concat(parts, ignore_index=True)
-        groups = table.groupby(pd.cut(table["stated"], [0, 0.5, 0.7, 0.9, 1]), observed=False)
-        bins = groups.mean()[groups.size() >= 100].reindex(groups.size().index)
-        for measure in ("top", "share"):
-            gaps = " | ".join(
-                f"{gap:+.2f}".replace("+nan", "") for gap in bins[measure] - bins["stated"]
-            )
-            print(f"| {name} | {measure} | {gaps} |", flush=True)
+            right, share = top == theta.argmax(axis=1), theta[range(len(top)), top]
+            pairs = {
+                "label against its chance": (right, chance_of_label(fit)),
+                "label against membership": (right, found.max(axis=1)),
+                "θ against membership": (share, found.max(axis=1)),
+            }
+            for measure, (true, stated) in pairs.items():
+                parts.append(pd.DataFrame({"gap": true - stated, "stated": stated, "of": measure}))
+        for measure, table in pd.concat(parts, ignore_index=True).groupby("of", sort=False):
+            edges = pd.cut(table["stated"], [0, 0.5, 0.7, 0.9, 1], include_lowest=True)
+            bins = table.groupby(edges, observed=False)["gap"].agg(["mean", "size"])
+            gaps = [f"{gap:+.2f}" if size >= 100 else "" for gap, size in bins.to_numpy()]
+            print(f"| {name} | {measure} | {' | '.join(gaps)} |", flush=True)
+
+
+def chance_of_label(fit):
+    """The posterior probability that each gene's label is its top theme."""
+    theta = pc.to_arviz(fit, groups="posterior", n_draws=400).posterior["theta"]
+    return (theta.idxmax("theme") == fit.labels.to_numpy()).mean(("chain", "draw")).to_numpy()
 
 
 def main():

@@ -31,7 +31,7 @@ from .interface import Backend
 from .ordering import peak_order, permute, themes_are_exchangeable
 from .sharing import once
 
-_SAMPLE = 2048
+_SAMPLE, _GENES_A_RATE = 2048, 20
 _SHORT_RUN = 10
 _SHORT_TOL = 1e-4
 
@@ -55,7 +55,10 @@ def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Value
     compiled = isinstance(backend, Compiled)
     genes = np.arange(design.n_genes) if backend.order is not None else content_order(design.data)
     genes = genes[design.cells.seen[genes].any(axis=1)]
-    size = max(_SAMPLE, 100 * sites.n_themes) // (1 if compiled else 4)
+    rough = backend.rough()
+    # A long series has many optima of nearly one height, and a stand-in can afford to rank them.
+    a_theme = 100 if rough is backend else max(100, _GENES_A_RATE * design.n_epochs)
+    size = max(_SAMPLE, a_theme * sites.n_themes) // (1 if compiled else 4)
     if len(genes) > size:
         genes = genes[np.sort(rng.choice(len(genes), size, replace=False))]
     rates = filled_rates(design)[genes]
@@ -79,7 +82,7 @@ def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Value
     def advance(mixture: Mixture) -> float:
         return run(mixture, len(genes), _SHORT_RUN, _SHORT_TOL)[0][-1]
 
-    begin = partial(Mixture, backend.rough(), genes=genes, held=held)
+    begin = partial(Mixture, rough, genes=genes, held=held)
     candidates = backend.map(begin, [guess(attempt) for attempt in range(n_starts)])
     # Only the worse half is dropped at a time, since an early lead often doesn't last.
     rounds = range((n_starts - 1).bit_length())

@@ -147,7 +147,7 @@ class MixedMembership:
 
     def _emit(self, sites: Sites, latents: Latents, z: Tensor) -> Any:
         """The distribution of every cell, given its theme `z`."""
-        cells = Layout(sites, latents.plate.indices, z, latents.mu)
+        cells = Layout(sites, latents.plate.indices, z, latents.mu, latents.parameters)
         depth = _cells(sites.design.depth, cells.genes)
         given = {name: cells.lay_out(v, BY_THEME) for name, v in latents.parameters.items()}
         given |= {"rate": cells.lay_out(latents.mu, BY_THEME), "mean": depth}

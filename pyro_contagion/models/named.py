@@ -75,7 +75,8 @@ class DiBNB(MixedMembership):
     replicates the emission is DiNB's.
 
     In the normalized flavor a gene also has a strength g_n of 0.5, 1 or 2, which is summed out. It
-    follows μ_k to that power, rescaled to the same sum, with κ_tk / g_n².
+    follows μ_k to that power, rescaled to the same sum, with κ_tk / g_n². On 13 epochs or more
+    without replicates, a `noise_floor` c_t (epochs) is added to g_n² / κ_tk.
 
     Beside DiNB's sites it has `tau` (genes), `w` (epochs) and `strength_shares`. The arguments are
     `MixedMembership`'s.

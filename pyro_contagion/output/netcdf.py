@@ -23,7 +23,7 @@ from .encoding import Encoder, decode
 from .files import atomic
 
 FORMAT = "pyro_contagion fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -85,11 +85,12 @@ class Contents:
     """An open saved fit.
 
     Attributes:
+        version: that of the format.
         description: the decoded JSON, with its arrays in place.
     """
 
-    def __init__(self, file: h5py.File) -> None:
-        self._file = file
+    def __init__(self, file: h5py.File, version: int) -> None:
+        self._file, self.version = file, version
         hook = partial(decode, array=self.array)
         self.description = json.loads(self.array("description").tobytes(), object_hook=hook)
 
@@ -116,8 +117,7 @@ def read(path: Path) -> Iterator[Contents]:
             raise InputError(f"{path} {problem}. Expected the NetCDF file that `save` writes.")
         try:
             with h5py.File(stream, "r") as file:
-                _check_format(path, file.attrs)
-                yield Contents(file)
+                yield Contents(file, _checked_version(path, file.attrs))
         except (InputError, MemoryError):
             raise
         except Exception as error:  # h5py, json and pandas each have errors of their own
@@ -137,7 +137,7 @@ def _open(path: Path) -> BinaryIO:
         raise InputError(f"Can't read {path}: {error.strerror}.") from None
 
 
-def _check_format(path: Path, attributes: Mapping[str, Any]) -> None:
+def _checked_version(path: Path, attributes: Mapping[str, Any]) -> int:
     name = attributes.get("format")
     if (name.decode(errors="replace") if isinstance(name, bytes) else str(name)) != FORMAT:
         raise InputError(f"{path} is a NetCDF or HDF5 file, but not a fit that `save` wrote.")
@@ -149,3 +149,4 @@ def _check_format(path: Path, attributes: Mapping[str, Any]) -> None:
         )
     if version < 1:
         raise ValueError(f"format_version is {version}")
+    return version

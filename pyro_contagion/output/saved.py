@@ -20,6 +20,7 @@ from ..models.absent import Absent, AbsentOptimizer, name_of
 from ..models.description import describe_model, restore_model
 from ..models.labels import label_alpha
 from ..models.model import MixedMembership
+from ..models.parts.floor import FLOOR, needs_floor
 from . import netcdf
 from .encoding import columns_of, frame_of
 from .files import as_path
@@ -146,6 +147,8 @@ def load(
     """
     with netcdf.read(as_path(path)) as contents:
         saved = contents.description
+        if contents.version < 3:
+            _add_floor(saved)
         axes = saved["axes"]
         genes, themes = axes["gene"], axes["theme"]
         arrays = {name: contents.array(name) for name in saved["results"]}
@@ -200,6 +203,15 @@ def _version(package: str) -> str:
 def _first_backend(model: Mapping[str, Any]) -> str:
     """The back end for a fit of format version 1, which recorded none."""
     return "traced" if model["own_class"] or model["emission"]["kind"] == "own" else "compiled"
+
+
+def _add_floor(saved: dict[str, Any]) -> None:
+    """Before format version 3, no fit had a noise floor. One this low changes no number."""
+    estimates, n_epochs = saved["estimates"], len(saved["axes"]["epoch"])
+    if {"strength_shares", "tau"} <= estimates.keys() and needs_floor(n_epochs, estimates["tau"]):
+        estimates[FLOOR] = saved["params"][FLOOR] = np.full(n_epochs, 1e-30)
+        if draws := saved.get("draws"):
+            draws[FLOOR] = np.full((*next(iter(draws.values())).shape[:2], n_epochs), 1e-30)
 
 
 def _labelled(values: np.ndarray, name: str, *axes: pd.Index) -> Any:

@@ -1,11 +1,13 @@
-"""saved_version_2.nc stands for every file of its version. Never write it again.
+"""Two files stand for every one of version 2. Never write them again.
 
-It holds an exact fit to 12 simulated genes, with everything that version 2 added to version 1 but
-the draws of NUTS.
+saved_version_2.nc holds an exact fit to 12 simulated genes, with everything that version 2 added
+to version 1 but the draws of NUTS. saved_version_2_long.nc holds a CAVI fit of DiBNB to 12
+simulated genes at 13 epochs, which later versions would give a noise floor.
 """
 
 from pathlib import Path
 
+import pyro
 import pytest
 from numpy.testing import assert_allclose
 
@@ -42,3 +44,12 @@ def test_the_model_still_means_the_same(fit):
     )
     assert pc.log_likelihood(fit).sum() == pytest.approx(-281.51, abs=0.1)
     assert_allclose(pc.transform(fit, fit.data), fit.memberships, atol=0.02)
+
+
+def test_a_long_series_gains_no_noise_floor():
+    fit = pc.load(Path(__file__).with_name("saved_version_2_long.nc"))
+    assert_allclose(pc.log_likelihood(fit)[:3], [-35.84824293, -41.74053655, -30.4840424], 1e-8)
+    assert_allclose(pc.transform(fit, fit.data.take([0, 1])).iloc[:, 1], 0.00235484, 1e-5)
+    with pc.param_scope(fit):
+        fit.model.model(fit.data)
+        assert pyro.param("noise_floor").max() < 1e-20

@@ -18,7 +18,7 @@ QUICK_EPOCHS = 8
 def integrates_omega(backend: Backend) -> bool:
     """Whether exact inference integrates ω out of this model.
 
-    The paper's models take it as given. On a longer series the total is a good enough guide.
+    The paper's models take it as given. On a longer series the total misleads less.
     """
     return (
         isinstance(backend.model.emission, BetaNegativeBinomial)

@@ -17,13 +17,14 @@ from torch import Tensor
 from torch.distributions import TransformedDistribution
 
 from ...models.guides import LOG_NU
+from ...models.parts.floor import FLOOR
 from ...models.parts.gene_effects import AMPLITUDE
 from ...models.priors import base_of
 from ...models.tracing import alpha_in, as_array, log_prob_of
 from ..interface import Backend
 from ..kernels.mean_field import polygamma_sums
 from ..parameters import centred
-from .m_step import sticky_counts
+from .m_step import floor_curvature, sticky_counts
 from .natural_gradient import DAMPING, NaturalGradient
 
 # Steps between new Jacobians, which cost far more than a solve and change slowly if at all.
@@ -104,6 +105,8 @@ class GaussNewton(NaturalGradient):
         )
         if (shares := value.get("strength_shares")) is not None:
             terms.append((shares, self.sites.design.n_genes * shares))
+        if FLOOR in value:
+            terms.append((value[FLOOR], torch.tensor(floor_curvature(self.loss.statistics))))
         if (chance := value.get("stickiness")) is not None:
             counts = torch.tensor(sticky_counts(self.loss.statistics))
             terms.append((torch.stack([chance, 1 - chance]), counts))

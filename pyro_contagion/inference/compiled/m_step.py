@@ -14,6 +14,7 @@ import numpy as np
 from ...models.design import Cells
 from ...models.kinds import Values
 from ...models.parts.emissions import dispersion_of, split_dispersion
+from ...models.parts.floor import FLOOR
 from ...models.parts.gene_effects import AMPLITUDE, DISPERSION
 from ...models.parts.rates import rates_of
 from ..conjugate import Conjugate
@@ -31,6 +32,11 @@ def dispersion_step(slope: np.ndarray, statistics: dict[str, Any]) -> np.ndarray
     """Newton's step in the genes' log dispersions, given the objective's slope in them."""
     bend = np.concatenate(statistics["by_gene"], axis=1)[1]
     return np.clip(slope / (np.abs(bend) + 1), -1, 1)
+
+
+def floor_curvature(statistics: dict[str, Any]) -> np.ndarray:
+    """For a step in the log of the noise floor. The slope's own size keeps that within 1."""
+    return np.abs(statistics[FLOOR]).sum(axis=0) + 1e-3
 
 
 def matched(value: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> tuple[Any, Any]:

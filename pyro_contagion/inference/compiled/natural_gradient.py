@@ -13,13 +13,14 @@ from torch import Tensor
 
 from ...models.guides import LOG_NU, MeanField
 from ...models.model import MixedMembership, draw_rates
+from ...models.parts.floor import FLOOR
 from ...models.parts.gene_effects import AMPLITUDE, DISPERSION
 from ...models.sites import Sites
 from ...models.tracing import as_array
 from ..alpha import newton_step
 from ..conjugate import Conjugate
 from . import amplitude
-from .m_step import dispersion_step, sticky_counts
+from .m_step import dispersion_step, floor_curvature, sticky_counts
 
 #: Added to each curvature, so that a parameter on which the bound hardly depends hardly moves.
 DAMPING = 1e-3
@@ -60,6 +61,8 @@ class NaturalGradient(PyroOptim):
         if (logits := named.pop("strength_shares", None)) is not None:
             expected = self.sites.design.n_genes * logits.detach().softmax(-1)
             steps[logits] = (-logits.grad / (expected + DAMPING)).clamp(-1.0, 1.0)
+        if (log_floor := named.pop(FLOOR, None)) is not None:
+            steps[log_floor] = -log_floor.grad / torch.tensor(floor_curvature(self.loss.statistics))
         if (logit := named.pop("stickiness", None)) is not None:
             carried, fresh = sticky_counts(self.loss.statistics)
             chance = logit.detach().sigmoid()

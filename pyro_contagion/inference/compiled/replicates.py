@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from ...models.kinds import Values
+from ...models.parts.floor import FLOOR
 from ...models.parts.replicates import STRENGTHS
 from ...models.tracing import as_array
 from ..interface import Nodes
 from . import count_kernels, odds_kernels
 from .amplitude import stretched, through_power
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, plain, poisson
+from .m_step import KAPPA_LIMITS, floor_curvature
 from .natural_gradient import NaturalGradient
 
 
@@ -65,7 +67,22 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def _themes(self) -> tuple[np.ndarray, np.ndarray]:
         """μ and κ at each strength, as levels x epochs x themes."""
         rates = np.moveaxis(stretched(self.mu, self._powers), -1, 0)
-        return plain(rates), self.kappa / self._powers[:, None, None] ** 2
+        kappa = self.kappa / self._powers[:, None, None] ** 2
+        return plain(rates), kappa / (1 + self._floor[:, None] * kappa)
+
+    @property
+    def _floor(self) -> np.ndarray:
+        return self.values.get(FLOOR, np.zeros(1))
+
+    def _through_floor(self, in_kappa: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Part each level's slope and bend in log κ between the theme's log κ and the floor's log.
+
+        Each takes the bend by its share of the variance and not by the square of that, so that
+        their steps together don't overshoot.
+        """
+        share = np.moveaxis(self._themes[1] * self._floor[:, None], 0, -1)
+        in_floor = (in_kappa * share).sum(axis=(2, 3)) * [[-1.0], [1.0]]
+        return (in_kappa * (1 - share)).sum(axis=-1), in_floor
 
     def _precision(self) -> np.ndarray:
         return self.values["w"][:, None] * self.values["tau"]
@@ -113,19 +130,20 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         cells, in_omega = self._columns(genes), np.zeros(phi.shape[-1] * self.omega_moves)
         sums = [self._sums(cells, level, part, 0, in_omega) for level, part in enumerate(phi)]
-        slope, information, *in_kappa = np.stack(sums, axis=-1)
+        (slope, information), by_level = np.split(np.stack(sums, axis=-1), 2)
         rates = np.moveaxis(self._themes[0], 0, -1)
         in_mu, _ = through_power(self.mu, self._powers, rates, slope, information)
-        both = np.concatenate([in_mu, np.sum(in_kappa, -1)])
-        return {"sums": both, "by_power": information, "by_gene": [in_omega[None]]}
+        in_kappa, in_floor = self._through_floor(by_level)
+        found = {"sums": np.concatenate([in_mu, in_kappa]), FLOOR: in_floor}
+        return found | {"by_power": information, "by_gene": [in_omega[None]]}
 
     def slopes_at(self, nodes: Nodes, phi: np.ndarray, rates: bool) -> np.ndarray:
         parts, none = enumerate(self._by_level(nodes)), np.empty(0)
         sums = [self._sums(cells, level, phi, first, none) for level, (first, cells) in parts]
-        in_delta = np.sum(sums, axis=0)[2:] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
+        (slope, information), by_level = np.split(np.stack(sums, axis=-1), 2)
+        in_delta = self._through_floor(by_level)[0] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
         if not rates:
             return in_delta[None]
-        slope, information = np.stack(sums, axis=-1)[:2]
         by_power = np.moveaxis(self._themes[0], 0, -1)
         (a, b), _ = through_power(self.mu, self._powers, by_power, slope, information)
         return np.stack([in_delta, [a - b * self.mu, information @ self._powers**2]])
@@ -171,7 +189,16 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         if len(self._powers) > 1 and {"mu", "delta"} <= update.keys():
             mu = self.mu * np.exp(profile_step(self.mu, statistics))
             update |= {"mu": mu, "delta": update["delta"] * mu / update["mu"]}
+        if FLOOR in self.values.keys() - held:
+            moved = self._floor * np.exp(statistics[FLOOR][0] / floor_curvature(statistics))
+            update[FLOOR] = np.maximum(moved, 1 / KAPPA_LIMITS[1])
         return update
+
+    def _slopes(
+        self, tensors: dict[str, Tensor], found: dict[str, Any]
+    ) -> list[tuple[Tensor, Any]]:
+        floor = [(tensors[FLOOR].log(), found[FLOOR][0])] if FLOOR in tensors else []
+        return super()._slopes(tensors, found) + floor
 
     def rates(self) -> np.ndarray:
         return np.concatenate(self._themes[0], axis=1)[..., None]

@@ -18,6 +18,7 @@ from ..distributions import MeanNegativeBinomial, SharedOdds
 from ..kinds import Kind, Values
 from ..sites import Sites
 from .emissions import NegativeBinomial
+from .floor import NoiseFloor
 from .gene_effects import stretch
 from .terms import Layout, Term
 
@@ -33,7 +34,7 @@ class BetaNegativeBinomial(NegativeBinomial):
     """
 
     def _terms(self, flavor: str) -> tuple[Term, ...]:
-        return (ReplicateNoise(), *([Strength()] if flavor == "normalized" else []))
+        return (ReplicateNoise(), *([Strength(), NoiseFloor()] if flavor == "normalized" else []))
 
     def _defaults(self, sites: Sites) -> dict[str, Any]:
         return {"precision": 1.0}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,14 @@ class Layout:
         genes: the rows of `data` in this minibatch.
         z: each cell's theme, as ... x epochs x genes.
         mu: the themes' rates, as ... x epochs x themes.
+        parameters: the emission's arguments by name, each like `mu`, before any term's factor.
     """
 
     sites: Sites
     genes: Tensor
     z: Tensor
     mu: Tensor
+    parameters: Mapping[str, Tensor] = field(default_factory=dict)
 
     @property
     def data(self) -> Counts:
