@@ -122,7 +122,7 @@ def _place(likelihood: Likelihood, alpha: np.ndarray, rule: Rule, genes: slice) 
     best, last, tried = np.full(size, -np.inf), np.full(len(line), np.inf), []
     for _ in range(_MOST_STEPS):
         height = _heights(likelihood, alpha, at(line, shift)) + np.log(spacing[line])
-        np.maximum.at(best, owners[line], height)
+        _raise(best, owners[line], height)
         tried.append((line, shift, height))
         going = (height > last) | (height > best[owners[line]] - rule.search)
         if not (going := going & (omega[line] > 0)).any():
@@ -135,13 +135,18 @@ def _place(likelihood: Likelihood, alpha: np.ndarray, rule: Rule, genes: slice) 
     return Lattice(genes, at(line[kept], shift[kept]), spacing[line[kept]])
 
 
+def _raise(best: np.ndarray, owners: np.ndarray, heights: np.ndarray) -> None:
+    # A cached kernel's float64 is a copy of NumPy's own, for which `at` takes 30 times as long.
+    np.maximum.at(best, owners, heights.view(float))
+
+
 def _integrate(
     likelihood: Likelihood, alpha: np.ndarray, lattice: Lattice
 ) -> tuple[_AtNodes, np.ndarray, np.ndarray]:
     """The posterior at each node, each node's probability, and each gene's log p(y_n)."""
     found, owners = _solve(likelihood, alpha, lattice.nodes), lattice.owners
     best = np.full(owners.max() + 1, -np.inf)
-    np.maximum.at(best, owners, found.heights)
+    _raise(best, owners, found.heights)
     weights = np.exp(found.heights - best[owners]) * lattice.spacing
     totals = np.bincount(owners, weights)
     counted = likelihood.cells.seen[lattice.genes].any(axis=1)

@@ -42,6 +42,11 @@ def profile_step(mu: np.ndarray, statistics: dict[str, Any]) -> np.ndarray:
     return np.linalg.solve(fisher, slope)[..., 0].T.clip(-1.0, 1.0)
 
 
+def _in_pairs(sums: list[np.ndarray]) -> np.ndarray:
+    """Each level's `odds_statistics`, as (μ, κ) x (slope, bend) x epochs x themes x levels."""
+    return np.array(sums).reshape(len(sums), 2, 2, *sums[0].shape[1:]).transpose(1, 2, 3, 4, 0)
+
+
 class StrengthGradient(NaturalGradient):
     """SVI's natural gradient, with `profile_step` for the rates."""
 
@@ -80,7 +85,9 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         Each takes the bend by its share of the variance and not by the square of that, so that
         their steps together don't overshoot.
         """
-        share = np.moveaxis(self._themes[1] * self._floor[:, None], 0, -1)
+        if FLOOR not in self.values:
+            return in_kappa.sum(axis=-1), np.zeros(0)
+        share = (self._themes[1] * self._floor[:, None]).transpose(1, 2, 0)
         in_floor = (in_kappa * share).sum(axis=(2, 3)) * [[-1.0], [1.0]]
         return (in_kappa * (1 - share)).sum(axis=-1), in_floor
 
@@ -130,8 +137,8 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         cells, in_omega = self._columns(genes), np.zeros(phi.shape[-1] * self.omega_moves)
         sums = [self._sums(cells, level, part, 0, in_omega) for level, part in enumerate(phi)]
-        (slope, information), by_level = np.split(np.stack(sums, axis=-1), 2)
-        rates = np.moveaxis(self._themes[0], 0, -1)
+        (slope, information), by_level = _in_pairs(sums)
+        rates = self._themes[0].transpose(1, 2, 0)
         in_mu, _ = through_power(self.mu, self._powers, rates, slope, information)
         in_kappa, in_floor = self._through_floor(by_level)
         found = {"sums": np.concatenate([in_mu, in_kappa]), FLOOR: in_floor}
@@ -140,11 +147,11 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def slopes_at(self, nodes: Nodes, phi: np.ndarray, rates: bool) -> np.ndarray:
         parts, none = enumerate(self._by_level(nodes)), np.empty(0)
         sums = [self._sums(cells, level, phi, first, none) for level, (first, cells) in parts]
-        (slope, information), by_level = np.split(np.stack(sums, axis=-1), 2)
+        (slope, information), by_level = _in_pairs(sums)
         in_delta = self._through_floor(by_level)[0] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
         if not rates:
             return in_delta[None]
-        by_power = np.moveaxis(self._themes[0], 0, -1)
+        by_power = self._themes[0].transpose(1, 2, 0)
         (a, b), _ = through_power(self.mu, self._powers, by_power, slope, information)
         return np.stack([in_delta, [a - b * self.mu, information @ self._powers**2]])
 
