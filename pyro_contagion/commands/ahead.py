@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from ..analysis.change import changes
 from ..data.counts import Counts, content_order
@@ -41,5 +42,6 @@ def _noise(data: Counts, plan: Plan) -> dict[str, np.ndarray]:
     design = Design(data.take(content_order(data)), plan.flavor != "basic", reference=1.0)
     if not splits.has_replicates(design):
         return {}
-    noise = splits.fit_noise(design)
-    return noise.sites() | {"tau": splits.precisions(design, noise)}
+    with threadpool_limits(1, "blas"):  # as in a fit, since BLAS's sums depend on its threads
+        noise = splits.fit_noise(design)
+        return noise.sites() | {"tau": splits.precisions(design, noise)}

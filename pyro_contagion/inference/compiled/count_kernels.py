@@ -345,7 +345,7 @@ def _polygamma_rises(
     for n in range(len(y) if shift else 0):
         first[n], second[n] = polygammas(y[n] + kappa[n])
     for n in range(0 if shift else len(y)):
-        first[n], second[n] = polygamma_series(1.0 / (y[n] + kappa[n]))
+        first[n], second[n] = polygamma_series(1.0 / (y[n] + kappa[n]), False)
     for n in range(len(y)):
         m = x[n] * rate
         first[n] += log_ratio(y[n] + kappa[n] + shift, m + kappa[n], y[n] - m + shift) - gaps[0, n]

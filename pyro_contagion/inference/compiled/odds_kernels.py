@@ -15,6 +15,7 @@ import numpy as np
 
 from ..kernels.runtime import inline, kernel, reduction
 from ..kernels.special import (
+    FAR,
     SHIFT,
     UNSHIFTED,
     lgamma,
@@ -83,7 +84,7 @@ def odds_table(
             out = table[t, k, first : first + len(logs)]
             a, b = _shapes(scale[t], mu[t, k], kappa[t, k])
             if kappa[t, k] >= UNSHIFTED:
-                _tight_log_betas(y, r, a, b, logs, math.log(mu[t, k]), out)
+                _tight_log_betas(y, r, a, b, logs, math.log(mu[t, k]), kappa[t, k] >= FAR, out)
             else:
                 _log_betas(y, r, a, b, out)
             for n in range(len(out)):
@@ -98,6 +99,7 @@ def _tight_log_betas(
     second: np.ndarray,
     log_scale: np.ndarray,
     log_rate: float,
+    far: bool,
     out: np.ndarray,
 ) -> None:
     """`_log_betas` in half the time. Both shapes exceed κ, so Stirling's series needs no shift.
@@ -115,9 +117,15 @@ def _tight_log_betas(
         term = (y + r) * log_ratio(max(a, b), a + b, -min(a, b))
         term += (y if log_odds < 0 else -r) * log_odds
         out[n] += term - 0.5 * log_ratio(a + b + y + r + 1.0, a + b, y + r + 1.0)
-    for n in range(len(out)):
-        a, b, y, r = first[n], second[n], totals[n], sizes[n] + 1.0
-        out[n] += stirling_rise(a, y) + stirling_rise(b, r) - stirling_rise(a + b, y + r)
+    for n in range(len(out) if far else 0):
+        out[n] += _stirling_terms(first[n], second[n], totals[n], sizes[n] + 1.0, True)
+    for n in range(0 if far else len(out)):
+        out[n] += _stirling_terms(first[n], second[n], totals[n], sizes[n] + 1.0, False)
+
+
+@inline
+def _stirling_terms(a: float, b: float, y: float, r: float, far: bool) -> float:
+    return stirling_rise(a, y, far) + stirling_rise(b, r, far) - stirling_rise(a + b, y + r, far)
 
 
 @kernel
@@ -186,14 +194,19 @@ def odds_statistics(
 
 @kernel
 def _rises(
-    z: np.ndarray, steps: np.ndarray, shift: float, first: np.ndarray, second: np.ndarray
+    z: np.ndarray, steps: np.ndarray, kappa: float, first: np.ndarray, second: np.ndarray
 ) -> None:
-    """What a step adds to digamma less log(z + shift), and to trigamma."""
-    for n in range(0 if shift else len(z)):
-        first[n], second[n] = polygamma_rise(z[n], steps[n])
-    for n in range(len(z) if shift else 0):
-        after, before = polygammas(z[n] + steps[n]), polygammas(z[n])
-        first[n], second[n] = after[0] - before[0], after[1] - before[1]
+    """What a step adds to digamma less log(z + κ's shift), and to trigamma. No z is under κ."""
+    if kappa >= FAR:
+        for n in range(len(z)):
+            first[n], second[n] = polygamma_rise(z[n], steps[n], True)
+    elif kappa >= UNSHIFTED:
+        for n in range(len(z)):
+            first[n], second[n] = polygamma_rise(z[n], steps[n], False)
+    else:
+        for n in range(len(z)):
+            after, before = polygammas(z[n] + steps[n]), polygammas(z[n])
+            first[n], second[n] = after[0] - before[0], after[1] - before[1]
 
 
 @kernel
@@ -208,9 +221,9 @@ def _derivatives(
     """`out` gets the slopes in a and b, a spare row, and trigamma's rises at a, b and a + b."""
     shift = 0.0 if kappa >= UNSHIFTED else SHIFT
     in_a, in_b, in_c, in_aa, in_bb, in_cc = out[0], out[1], out[2], out[3], out[4], out[5]
-    _rises(first, totals, shift, in_a, in_aa)
-    _rises(second + 1.0, sizes, shift, in_b, in_bb)
-    _rises(first + second + 1.0, totals + sizes, shift, in_c, in_cc)
+    _rises(first, totals, kappa, in_a, in_aa)
+    _rises(second + 1.0, sizes, kappa, in_b, in_bb)
+    _rises(first + second + 1.0, totals + sizes, kappa, in_c, in_cc)
     for n in range(len(totals)):
         a, b, y, r = first[n], second[n] + 1.0, totals[n], sizes[n]
         c, sa, sb = a + b + shift, a + shift, b + shift

@@ -20,6 +20,8 @@ from .runtime import inline, reduction
 SHIFT = 8.0
 #: From here on the series is within 1e-10 with no shift.
 UNSHIFTED = 4.0
+#: From here on, three of its terms are as good as five.
+FAR = 16.0
 #: What `lgamma_parts` leaves out.
 PARTS_CONSTANT = 0.5 * math.log(2.0 * math.pi) - SHIFT
 
@@ -34,9 +36,10 @@ _LOG_2 = math.log(2.0)
 _ATANH = _shortened([2.0 / n for n in range(1, 25, 2)], 7, 0.0, 0.04)
 _EXP = _shortened([1.0 / math.factorial(n) for n in range(15)], 11, -_LOG_2 / 2, _LOG_2 / 2)
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
-# Stirling's series in 1 / z². Each has a form for z from `SHIFT` on, then one from `UNSHIFTED` on.
+# Stirling's series in 1 / z². Each has a form for z from `SHIFT`, `UNSHIFTED` and `FAR` on.
+_FORMS = (5, SHIFT), (5, UNSHIFTED), (3, FAR)
 _LGAMMA, _DIGAMMA, _TRIGAMMA = (
-    tuple(_shortened(series, 5, 0.0, least**-2) for least in (SHIFT, UNSHIFTED))
+    tuple(_shortened(series, n_terms, 0.0, least**-2) for n_terms, least in _FORMS)
     for series in (
         [b / (n * (n - 1)) for n, b in _BERNOULLI.items()],
         [b / n for n, b in _BERNOULLI.items()],
@@ -145,16 +148,23 @@ def stirling_series(r: float) -> float:
 
 
 @inline
-def stirling_rise(z: float, step: float) -> float:
-    """What a step adds to lgamma(z) - (z - 1/2) log z + z, for z of `UNSHIFTED` or more."""
+def stirling_rise(z: float, step: float, far: bool) -> float:
+    """What a step adds to lgamma(z) - (z - 1/2) log z + z, for z from `UNSHIFTED` or `FAR` on."""
     both = 1.0 / (z * (z + step))
-    after, before, series = both * z, both * (z + step), _LGAMMA[1]
-    return after * _horner(after * after, series) - before * _horner(before * before, series)
+    after, before = both * z, both * (z + step)
+    return after * _form(after, _LGAMMA, far) - before * _form(before, _LGAMMA, far)
 
 
 @inline
-def polygamma_series(r: float) -> tuple[float, float]:
-    """digamma(z) - log z, and trigamma(z), for z = 1 / r of `UNSHIFTED` or more."""
+def _form(r: float, forms: Any, far: bool) -> float:
+    return _horner(r * r, forms[2]) if far else _horner(r * r, forms[1])
+
+
+@inline
+def polygamma_series(r: float, far: bool) -> tuple[float, float]:
+    """digamma(z) - log z, and trigamma(z), for z = 1 / r from `UNSHIFTED` or `FAR` on."""
+    if far:
+        return _polygamma_series(r, _DIGAMMA[2], _TRIGAMMA[2])
     return _polygamma_series(r, _DIGAMMA[1], _TRIGAMMA[1])
 
 
@@ -167,10 +177,10 @@ def _polygamma_series(
 
 
 @inline
-def polygamma_rise(z: float, step: float) -> tuple[float, float]:
-    """What a step adds to digamma(z) - log z and to trigamma(z), for z of `UNSHIFTED` or more."""
+def polygamma_rise(z: float, step: float, far: bool) -> tuple[float, float]:
+    """What a step adds to digamma(z) - log z and to trigamma(z), for z as in `stirling_rise`."""
     both = 1.0 / (z * (z + step))
-    after, before = polygamma_series(both * z), polygamma_series(both * (z + step))
+    after, before = polygamma_series(both * z, far), polygamma_series(both * (z + step), far)
     return after[0] - before[0], after[1] - before[1]
 
 
