@@ -97,6 +97,7 @@ def pass_counts(n_tables: int = 10) -> pd.DataFrame:
     pairs = {
         "DiP on DiP counts": (pc.DiP, pc.DiP),
         "DiNB on DiNB counts": (pc.DiNB, pc.DiNB),
+        "DiBNB on DiBNB counts": (pc.DiBNB, pc.DiBNB),
         "DiP on DiNB counts": (pc.DiP, pc.DiNB),
     }
     designs = {"6 epochs of 3 replicates": (6, 3), "10 epochs": (10, 1), "6 epochs": (6, 1)}

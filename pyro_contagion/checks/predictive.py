@@ -28,8 +28,8 @@ ZERO_SLACK = 0.005
 
 _MAX_CELLS, _MIN_GENES, _MAX_GENES = 120_000, 500, 8000
 # A small total decides a gene's zeros, so such a gene is redrawn until its total is near. A large
-# one only sets the scale, and insisting on it would throw out the draws with dropouts or spikes.
-_TRIES, _SMALL_TOTAL, _NEAR, _ROUGHLY = 8, 30, 0.1, 0.5
+# one only sets the scale, and any limit on it would throw out the draws that stray furthest.
+_TRIES, _SMALL_TOTAL, _NEAR = 8, 30, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,10 +153,7 @@ def _replicate(
     rates = np.take_along_axis(likelihood.rates(), states.T[:, None], axis=1)[:, 0]
     likelihood = likelihood.given({"omega": totals / (statistics.depth * rates).sum(axis=0)})
     y, error = np.empty_like(likelihood.cells.y), np.full(len(states), np.inf)
-    rows, allowed = (
-        np.arange(len(states)),
-        totals * np.where(totals < _SMALL_TOTAL, _NEAR, _ROUGHLY),
-    )
+    rows, allowed = np.arange(len(states)), np.where(totals < _SMALL_TOTAL, _NEAR * totals, np.inf)
     for _ in range(_TRIES):
         counts = likelihood.take(rows).draw(states[rows], rng)
         miss = np.abs(counts.sum(axis=(0, 1)) - totals[rows])

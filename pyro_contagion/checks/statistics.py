@@ -61,23 +61,31 @@ class Statistics:
         fitted = self.sizes * (y.sum(axis=1) / self.depth)[:, None]
         chi_square = np.where(fitted > 0, (y - fitted) ** 2 / fitted, 0.0).sum(axis=1)
         freedom = self.observed.sum(axis=1) - 1
-        # A mean on the scale of log(1 + χ²), so that the largest genes don't decide it.
-        return np.expm1(_mean(np.log1p(chi_square / freedom), freedom > 0, 1))
+        return _typical(chi_square, freedom)
 
     def _theme_spread(self, y: np.ndarray) -> np.ndarray:
-        """The mean χ² of an epoch's sum from the gene's best theme, or from a far nearer one.
+        """The χ² of an epoch's sum from the gene's best theme, or from a far nearer one.
 
         ω is fitted along with the themes. Taken from the total alone, its error in a gene that
         mixes themes would drown the sampling noise that this statistic is after.
         """
         found = spread_about_themes(np.ascontiguousarray(y), self.means, self.omega, self.scaled)
-        return _mean(found[None], self.depth[None, :, self.abundant] > 0, (1, 2))
+        seen = self.depth[:, self.abundant] > 0
+        return _typical(np.where(seen, found, 0.0).sum(axis=0)[None], seen.sum(axis=0)[None])
 
     def _extremes(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
         level = y.sum(axis=(0, 1)) / self.depth.sum(axis=0)
         folds = np.where(level > 0, rates / level, 0.0)
         epochs = (fold[seen] for fold, seen in zip(folds, self.observed, strict=True))
         return np.array([np.quantile(fold, _EXTREME) if len(fold) else np.nan for fold in epochs])
+
+
+def _typical(chi_square: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """χ² for a degree of freedom, averaged over genes (the last axis) as log(1 + χ²).
+
+    χ² grows with the count, so a plain mean would be that of the few largest genes.
+    """
+    return np.expm1(_mean(np.log1p(chi_square / freedom), freedom > 0, -1))
 
 
 def _mean(values: np.ndarray, mask: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,30 @@ def test_well_specified_simulations_pass(quick_fit):
         data = pc.simulate(model, 400, n_epochs, seed, replicates=replicates).data
         passed += pc.check_predictive(quick_fit(model, data)).passed
     assert passed >= 18
+
+
+def theme_spread(fit):
+    return pc.check_predictive(fit).table.set_index("statistic").loc["theme_spread"]
+
+
+def test_a_peaked_theme_with_wide_spread_raises_no_false_alarm(quick_fit):
+    # Its genes' totals swing widely, and the drawn tables must keep those swings.
+    profiles = np.array([[70, 6, 6, 6, 6, 6], [6, 6, 6, 6, 6, 70], [5, 15, 30, 30, 15, 5]]).T
+    options = {"profiles": profiles, "dispersion": profiles / 8, "alpha": 0.02}
+    truth = pc.simulate(pc.DiBNB(3), 2000, 6, replicates=3, mean_total=2000, **options)
+    found = theme_spread(quick_fit(truth.model, truth.data))
+    assert found["passed"]
+    assert found["observed"] == pytest.approx(found["expected"], rel=0.1)
+
+
+def test_a_few_huge_genes_don_t_blind_the_theme_spread(quick_fit):
+    omega = np.random.default_rng(0).lognormal(2, 2.5, 1000)
+    data = pc.simulate(pc.DiNB(3, priors={"omega": omega}), 1000, 10, alpha=0.02).data
+    fit = quick_fit(pc.DiNB(3), data)
+    assert theme_spread(fit)["passed"]
+    narrow, wide = (theme_spread(replace(fit, dispersion=fit.dispersion * x)) for x in (0.6, 2))
+    assert narrow["observed"] > narrow["upper"]
+    assert wide["observed"] < wide["lower"]
 
 
 @pytest.mark.parametrize("seed", range(2))
