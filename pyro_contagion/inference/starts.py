@@ -25,6 +25,7 @@ from ..models.sites import Sites
 from ..models.variants import stock_twin
 from .algorithms.cavi import Mixture
 from .algorithms.loop import run
+from .algorithms.moves import mend_strengths
 from .algorithms.sweep import first_usage
 from .compiled.backend import Compiled
 from .interface import Backend
@@ -89,7 +90,9 @@ def _search(backend: Backend, n_starts: int, seed: int, progress: bool) -> Value
     for _ in tqdm(rounds, "Starts", disable=not progress, leave=False, unit=" rounds"):
         ranks = np.argsort(-np.array(backend.map(advance, candidates)), kind="stable")
         candidates = [candidates[rank] for rank in ranks[: (len(ranks) + 1) // 2]]
-    if (best := candidates[0]).likelihood.backend is not backend:
+    if mend_strengths(best := candidates[0]):
+        advance(best)
+    if best.likelihood.backend is not backend:
         shared = {n: v for n, v in best.point.values.items() if n not in backend.gene_axes}
         best = Mixture(backend, shared | {"usage": best.point.sweep.usage}, genes=genes)
     advance(best)

@@ -7,8 +7,12 @@ from scipy import stats
 
 import pyro_contagion as pc
 from pyro_contagion.inference import starts
+from pyro_contagion.inference.algorithms.cavi import Mixture
+from pyro_contagion.inference.algorithms.moves import mend_strengths
+from pyro_contagion.inference.backend import open_backend
 from pyro_contagion.inference.fitted import Fitted
 from pyro_contagion.inference.sharing import shared_work
+from pyro_contagion.models.guess import Guess
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
 
@@ -50,3 +54,35 @@ def test_shared_work_is_done_once_and_changes_no_fit(data, monkeypatch):
     assert len(searches) == len(runs) - 1
     for ours, theirs in zip(together, alone, strict=True):
         pd.testing.assert_frame_equal(ours.memberships, theirs.memberships, check_exact=True)
+
+
+@pytest.fixture(scope="module")
+def strong():
+    return pc.simulate(pc.DiBNB(6), 1500, 20, 1, alpha=0.02, mean_total=200)
+
+
+def powers(profiles, truth):
+    """The power of each true profile that the nearest of these is."""
+    ours, true = (np.log(np.asarray(mu)) for mu in (profiles, truth.profiles))
+    ours, true = ours - ours.mean(axis=0), true - true.mean(axis=0)
+    nearest = ((true.T @ ours) / np.linalg.norm(ours, axis=0)).argmax(axis=1)
+    return (ours[:, nearest] * true).sum(axis=0) / (true**2).sum(axis=0)
+
+
+def test_no_theme_is_fitted_at_twice_its_strength(strong):
+    fit = pc.fit(strong.model, strong.data, "cavi")
+    np.testing.assert_allclose(powers(fit.profiles, strong), 1, atol=0.1)
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 2])
+def test_a_theme_one_strength_off_is_moved_and_no_other(strong, power):
+    backend = open_backend("compiled", strong.model, strong.data)
+    given = np.array([power, 1, 1, 1, 1, 1])
+    mu = strong.profiles.to_numpy() ** given
+    mu *= 100 / mu.sum(axis=0)
+    start = backend.sites.values_at(Guess(np.full(6, 0.02), mu, np.ones_like(mu) * 20 / given**2))
+    mixture = Mixture(backend, start | {"usage": np.ones((1500, 6))})
+    assert mend_strengths(mixture) == (power != 1)
+    found = mixture.point.values
+    np.testing.assert_allclose(found["mu"], strong.profiles)
+    np.testing.assert_allclose(found["delta"], strong.dispersion)

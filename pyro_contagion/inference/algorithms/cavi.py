@@ -84,6 +84,13 @@ class Ascent:
         self.previous, self.streak = update, self.streak + 1
         return self.point.objective
 
+    def jump(self, update: Values) -> bool:
+        """Take these values if they are better, and say whether they were."""
+        trial = self._expect(self.point.values | update, self.point.sweep.usage, self._e_step())
+        if better := bool(trial.objective > self.point.objective):
+            self.point, self.streak = trial, 0
+        return better
+
     def refine(self) -> bool:
         return False
 

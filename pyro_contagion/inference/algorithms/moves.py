@@ -1,4 +1,4 @@
-"""Starts that EM can't reach by small steps: with a theme split, dropped, or both."""
+"""Starts that EM can't reach by small steps: with a theme split, dropped or stretched."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from ...models.guess import ALPHA, Guess
 from ...models.kinds import Values
 from ...models.parts.emissions import dispersion_of
 from ...models.parts.rates import rates_of
+from ...models.parts.replicates import STRENGTHS
 from ..interface import Backend, Likelihood
-from .cavi import Point
+from .cavi import Ascent, Point
 from .e_steps import EStep, summed
 from .given_theta import Chunk
 from .sampling import Sampler, can_sum
@@ -37,6 +38,28 @@ def relocations(backend: Backend, point: Point, theme: int, seed: int = 0) -> It
     for order, factors in _halvings(point, seed):
         if (kept := order != theme).sum() == len(order) - 1:
             yield _with_themes(backend, point.values, order[kept], factors[:, kept])
+
+
+def mend_strengths(ascent: Ascent) -> bool:
+    """Move any theme whose genes are all one strength off, and say whether there was one.
+
+    A profile squared, with its genes at half their strengths, serves two strengths of the three
+    just as well. EM can't leave that optimum, whose mark is that genes shun one end of them.
+    """
+    point, moved = ascent.point, False
+    if not {"mu", "delta", "strength_shares"} <= point.values.keys() - ascent.held:
+        return False
+    genes = np.concatenate(point.sweep.statistics["levels"], axis=1) @ point.sweep.usage
+    if len(genes) != len(STRENGTHS):  # a term of the user's has levels too
+        return False
+    scarce = genes < genes[::-1] / 2
+    for level, power in ((-1, STRENGTHS[0]), (0, STRENGTHS[-1])):
+        for k in np.flatnonzero(scarce[level]):
+            mu, delta = (ascent.point.values[name] for name in ("mu", "delta"))
+            powers = np.where(np.arange(mu.shape[1]) == k, power, 1.0)
+            rates = mu**powers * (mu.sum(axis=0) / (mu**powers).sum(axis=0))
+            moved |= ascent.jump({"mu": rates, "delta": delta * powers**2 * rates / mu})
+    return moved
 
 
 def worth(point: Point) -> np.ndarray:
