@@ -42,7 +42,7 @@ class Replicates:
             coded = regressors(data, covariates)
             found = effects.estimate(design, coded, effects.learn_prior(design, coded))
             self._x, self._prior = coded.x, found.prior_precision
-            design.adjust(np.exp(found.effects @ coded.x.T))
+            design.adjust(np.exp(found.effects @ coded.x.T), found.spent)
         self.design = _evened(design)
         self.counts, self.depth = self.design.panel.y.sum(1).T, self.design.panel.pooled_depth().T
 
@@ -69,9 +69,7 @@ class Replicates:
                 for tau, node in zip(np.exp(_NODES), nodes, strict=True)
             ]
             tails = chdtrc(np.maximum(freedom[genes], 1), np.exp(_BETWEEN @ np.log(ratios)))
-            # Integrating the effects out of the splits costs the volume of their posterior.
-            volumes = _BETWEEN @ [np.linalg.slogdet(node.precision)[1] for node in nodes]
-            heights = splits.posterior_of_precision(self.design, self._noise, genes) - volumes / 2
+            heights = splits.posterior_of_precision(self.design, self._noise, genes)
             found.append((softmax(heights, axis=0) * tails).sum(axis=0))
         return np.where(freedom > 0, np.minimum(np.concatenate(found), 1.0), np.nan)
 
@@ -109,22 +107,7 @@ class Replicates:
 
     @cached_property
     def _noise(self) -> splits.Noise:
-        """The prior of τ and the factors w_t, with the scatter that the effects took put back."""
-        noise = splits.fit_noise(self.design)
-        if not self._x.size:
-            return noise
-        counted = np.flatnonzero(self.counts.any(axis=1))
-        genes = counted[np.argsort(self.design.keys[counted], kind="stable")[: _CHUNK // 4]]
-        tau = np.exp(noise.centre(self.design)[genes, None])
-        centres, precision, weights = self._effects_given(genes, tau * noise.factors)
-        apart = self._x - self._epochs @ centres
-        leverage = weights * (apart @ np.linalg.inv(precision) * apart).sum(axis=2)
-        used, freedom = leverage.mean(axis=0) @ self._epochs, self._epochs.sum(axis=0) - 1
-        left = np.maximum(1 - used / np.maximum(freedom, 1), 0.1)[:, None, None]
-        panel, rates = self.design.panel, self.counts / np.maximum(self.depth, 1e-300)
-        mean = panel.observed * panel.depth * rates.T[:, None]
-        restored = np.maximum(mean + (panel.y - mean) / np.sqrt(left), 0)
-        return splits.fit_noise(_with_cells(self.design, restored, panel.depth))
+        return splits.fit_noise(self.design)
 
     def _effects_given(self, genes: np.ndarray, precision: np.ndarray) -> _Effects:
         """What the splits say of these genes' b_n, if τ_n w_t is `precision`."""
@@ -133,15 +116,14 @@ class Replicates:
         weights = depth * ((rates / (1 + rates / precision) + 1e-12) @ self._epochs.T)
         centres, information = effects.within_epochs(self._x, weights, self._epochs)
         prior = self._prior[genes, :, None] * np.eye(self._x.shape[1])
-        return _Effects(centres, information + prior, weights)
+        return _Effects(centres, information + prior)
 
 
 class _Effects(NamedTuple):
-    """Each epoch's mean x, the precision of b_n, and each library's weight; all by gene."""
+    """Each epoch's mean x, and the precision of b_n; both by gene."""
 
     centres: np.ndarray
     precision: np.ndarray
-    weights: np.ndarray
 
 
 class _Null:
@@ -193,13 +175,9 @@ def _evened(design: Design) -> Design:
     scale = (free * (mean / (mean + 10)) ** 2).sum(axis=(0, 1))
     dispersion = np.clip(excess / np.maximum(scale, 1e-9), 0.01, 10)
     weights = (1 + dispersion * rates) / (1 + dispersion * mean)
-    return _with_cells(design, weights * panel.y, np.where(depth > 0, weights * depth, 1.0))
-
-
-def _with_cells(design: Design, y: np.ndarray, depth: np.ndarray) -> Design:
     other = copy.copy(design)
     other.keys, other.panel = design.keys, copy.copy(design.panel)
-    other.panel.y, other.panel.depth = y, depth
+    other.panel.y, other.panel.depth = weights * panel.y, np.where(depth > 0, weights * depth, 1.0)
     return other
 
 

@@ -93,7 +93,8 @@ def check_predictive(fit: Fit, *, n_draws: int = 40, seed: int = 0) -> Predictiv
     most = min(max(_MAX_CELLS // cells.y[..., 0].size, _MIN_GENES), _MAX_GENES)
     genes = Genes(fitted, useful[sample_rows(fit.labels.index[useful], most, seed)])
     statistics = Statistics(genes)
-    observed, prior = statistics(genes.cells.y), draw_prior(genes, n_draws, rng, new_genes=True)
+    observed = statistics(genes.cells.y, drawn=False)
+    prior = draw_prior(genes, n_draws, rng, new_genes=True)
     drawn = []
     for i, states in enumerate(prior["state"]):
         likelihood = at_draw(genes, {n: v[i] for n, v in prior.items() if n != "omega"})

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..models.parts.covariates import freedom_spent
 from .genes import Genes
 from .spread import spread_about_themes
 
 _EXTREME = 0.995
+# The share of an epoch's freedom that is taken to outlast the covariates, at least.
+_LEAST_LEFT = 0.05
 
 
 class Statistics:
@@ -37,13 +40,15 @@ class Statistics:
         self.abundant = np.flatnonzero(omega >= np.median(omega))
         self.omega, rates = omega[self.abundant], genes.likelihood.take(self.abundant).rates()
         self.means = np.ascontiguousarray(rates * self.depth[:, None, self.abundant])
+        # τ allows for the scatter that covariates' effects took from the counts; a lone δ doesn't.
+        self.spent = freedom_spent(sites)[genes.rows].T if "tau" in sites.shrinkage else 0.0
 
-    def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
+    def __call__(self, y: np.ndarray, drawn: bool = True) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
             rates = y / self.sizes
             return {
                 "variance_to_mean": self._variance_to_mean(y, rates),
-                "replicate_spread": self._replicate_spread(y),
+                "replicate_spread": self._replicate_spread(y, 0.0 if drawn else self.spent),
                 "theme_spread": self._theme_spread(y.sum(axis=1)[:, self.abundant]),
                 "zeros": _mean(y == 0, self.observed, (1, 2)),
                 "extremes": self._extremes(y, rates),
@@ -56,12 +61,12 @@ class Statistics:
         variance = _mean((rates - mean[:, None, None]) ** 2, self.observed, (1, 2))
         return np.where(mean == 0, 0.0, variance / mean)
 
-    def _replicate_spread(self, y: np.ndarray) -> np.ndarray:
+    def _replicate_spread(self, y: np.ndarray, spent: np.ndarray | float) -> np.ndarray:
         """Pearson's χ² between an epoch's libraries, given their sum, for a degree of freedom."""
         fitted = self.sizes * (y.sum(axis=1) / self.depth)[:, None]
         chi_square = np.where(fitted > 0, (y - fitted) ** 2 / fitted, 0.0).sum(axis=1)
         freedom = self.observed.sum(axis=1) - 1
-        return _typical(chi_square, freedom)
+        return _typical(chi_square, np.maximum(freedom - spent, _LEAST_LEFT * freedom))
 
     def _theme_spread(self, y: np.ndarray) -> np.ndarray:
         """The χ² of an epoch's sum from the gene's best theme, or from a far nearer one.

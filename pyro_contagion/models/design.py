@@ -50,6 +50,8 @@ class Design:
 
     Attributes:
         depth: s_j times any offset. `panel.depth` also has the covariates' effects.
+        spent: the degrees of freedom that estimating those effects took from the replicates, as
+            genes x epochs, or None.
         fitted_data: the table that gives covariates their levels: the basis's, or else this one.
     """
 
@@ -64,6 +66,7 @@ class Design:
         self.data, self.scaled, self.panel = data, scaled, Panel(data)
         self.n_epochs, _, self.n_genes = self.panel.y.shape
         self.depth = self.panel.depth
+        self.spent: np.ndarray | None = None
         self.fitted_data: Counts = basis.fitted_data if basis else data
         self._given, self._omega_given = (reference, basis, totals), False
         self._measure()
@@ -78,9 +81,9 @@ class Design:
         omega = self.totals / self.reference if self.scaled else np.ones(self.n_genes)
         self._use(self.omega if self._omega_given else omega)
 
-    def adjust(self, factors: np.ndarray) -> None:
+    def adjust(self, factors: np.ndarray, spent: np.ndarray | None = None) -> None:
         """Multiply the depth by these factors, genes x libraries, and measure everything anew."""
-        self.panel = Panel(self.data, factors)
+        self.panel, self.spent = Panel(self.data, factors), spent
         self._measure()
 
     def set_omega(self, omega: np.ndarray) -> None:

@@ -31,10 +31,17 @@ class Prior(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The modes b_n and the precision that the prior has for each gene, as genes x effects."""
+    """What the regressions found.
+
+    Attributes:
+        effects: the modes b_n, as genes x effects.
+        prior_precision: the precision that the prior has for each of them.
+        spent: the degrees of freedom that they take from the replicates, as genes x epochs.
+    """
 
     effects: np.ndarray
     prior_precision: np.ndarray
+    spent: np.ndarray
 
 
 def learn_prior(design: Design, regressors: Regressors) -> Prior:
@@ -57,7 +64,7 @@ def estimate(design: Design, regressors: Regressors, prior: Prior) -> Estimates:
         regression = _Regression(design, regressors, genes)
         for step in range(_STEPS):
             regression.step(prior, shrink=step >= _FREE_STEPS - 1)
-        found.append((regression.effects, regression.precision))
+        found.append((regression.effects, regression.precision, regression.spent()))
     return Estimates(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -120,6 +127,14 @@ class _Regression:
         self.typical = (FREEDOM + self.owners.sum(axis=0)) / (FREEDOM + squares)
         if shrink:
             self.precision = (self.typical / prior.scales**2) @ self.owners.T
+
+    def spent(self) -> np.ndarray:
+        """The effects' leverage, summed over each epoch's libraries."""
+        weights = self.mean / (1 + self.mean_dispersion * self.mean)
+        centres, information = within_epochs(self.x, weights, self.epochs)
+        covariance = np.linalg.inv(information + self.precision[..., None] * np.eye(len(self.x.T)))
+        apart = self.x - self.epochs @ centres
+        return (weights * (apart @ covariance * apart).sum(axis=2)) @ self.epochs
 
     def _update_dispersion(self, prior: Prior) -> None:
         """The fixed point of REML's equation, in which the fitted effects use up freedom."""

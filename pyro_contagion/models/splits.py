@@ -3,7 +3,7 @@
 Given their sum, the counts are Dirichlet-multinomial with the sizes r_j = τ_n w_t s_j, whatever
 the gene's level at that epoch. So τ and w are found once, before any theme. log τ_n has a normal
 prior whose centre follows the gene's expression. That prior and w maximise the likelihood of the
-splits with τ integrated out.
+splits with τ integrated out, and with it any covariates' effects, by Laplace's method.
 """
 
 from __future__ import annotations
@@ -74,6 +74,8 @@ def _split_table(design: Design, genes: np.ndarray) -> np.ndarray:
         cells = gammaln(y + precision * depth) - gammaln(precision * depth)
         table[:, i] = cells.sum(axis=1) - gammaln(total + precision * pooled)
         table[:, i] += gammaln(precision * pooled)
+        if design.spent is not None:  # the volume of the effects' posterior, as in REML
+            table[:, i] += design.spent[genes].T / 2 * np.log1p(total / pooled / precision)
     return table - table.max(axis=1, keepdims=True)
 
 

@@ -99,6 +99,18 @@ def test_the_scale_is_learned(truth, fit):
     assert pc.covariate_effects(idle).std().max() < 0.03
 
 
+@pytest.mark.parametrize(("n_epochs", "donors"), [(4, "ab"), (3, "abcde")])
+def test_replicate_precision_allows_for_the_freedom_that_effects_take(n_epochs, donors):
+    model, sheet = pc.DiBNB(3, covariates="donor"), pd.DataFrame({"donor": [*donors] * n_epochs})
+    options = {"replicates": len(donors), "alpha": 0.02, "mean_total": 2000, "samples": sheet}
+    truth = pc.simulate(model, 1500, n_epochs, **options)
+    fit = quick_fit(model, truth.data)
+    assert np.median(fit.estimates["tau"] / truth.estimates["tau"]) == pytest.approx(1, abs=0.15)
+    assert fit.estimates["tau_spread"] == pytest.approx(truth.estimates["tau_spread"], abs=0.1)
+    spread = pc.check_predictive(fit).table.query("statistic == 'replicate_spread'")
+    assert (spread["observed"] / spread["expected"]).mean() == pytest.approx(1, abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("kind", "method"), [(pc.DiP, "exact"), (pc.DiNB, "svi"), (pc.DiBNB, "cavi")]
 )

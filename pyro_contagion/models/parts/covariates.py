@@ -15,6 +15,7 @@ from ...data.covariates import Regressors, check_covariates, regressors
 from .. import effects
 from ..design import Design
 from ..kinds import Kind, Values
+from ..priors import is_fixed
 from ..sites import Sites
 from .terms import Layout, Term
 
@@ -66,8 +67,11 @@ class Covariates(Term):
             prior = effects.Prior(*(known[name] for name in _PRIOR))
         else:
             prior = effects.learn_prior(design, columns)
-        found = given[EFFECTS] if EFFECTS in given else effects.estimate(design, columns, prior)[0]
-        design.adjust(np.exp(found @ columns.x.T))
+        if EFFECTS in given:
+            found, spent = given[EFFECTS], None
+        else:
+            found, _, spent = effects.estimate(design, columns, prior)
+        design.adjust(np.exp(found @ columns.x.T), spent)
         sites.observed |= dict(zip(_PRIOR, prior, strict=True)) | {EFFECTS: found}
 
     def _truth(self, design: Design, rng: np.random.Generator) -> Values:
@@ -83,6 +87,16 @@ class Covariates(Term):
 
     def _factors(self, cells: Layout, values: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         return self.factors(cells, values[EFFECTS])
+
+
+def freedom_spent(sites: Sites) -> np.ndarray:
+    """The degrees of freedom that estimated effects took from the replicates, genes x epochs."""
+    design = sites.design
+    for part in sites.parts:
+        if isinstance(part, Covariates) and not is_fixed(sites.priors.get(EFFECTS)):
+            prior = effects.Prior(*(sites.observed[name] for name in _PRIOR))
+            return effects.estimate(design, part._regressors(design), prior).spent
+    return np.zeros((design.n_genes, design.n_epochs))
 
 
 def factors_of(fit: Any, data: Counts, rows: Any = slice(None)) -> np.ndarray | None:
