@@ -23,6 +23,7 @@ from ..models.scope import isolated
 from ..models.sites import Sites
 from ..models.tracing import EachTheme, Substitute, values_in
 from .conjugate import Conjugate, conjugate_priors
+from .kernels.runtime import CHUNK
 from .survey import Survey, survey
 
 
@@ -178,6 +179,8 @@ class Likelihood(ABC):
     rows: np.ndarray
     values: Values
     cells: Cells
+    #: The genes in one task of a sweep.
+    chunk_size = CHUNK
 
     @property
     @abstractmethod

@@ -24,7 +24,8 @@ SITES = ("tau_levels", "tau_centres", "tau_spread", "w")
 # The likelihood is taken at the first values of log(τ w), and interpolated to the second.
 _COARSE, LOG_TAU = np.arange(-3.0, 13.1, 0.8), np.arange(-1.5, 11.6, 0.25)
 _SPLINE = CubicSpline(_COARSE, np.eye(len(_COARSE)))
-_SAMPLE = 2048
+_POWERS = LOG_TAU[:, None] ** [1, 2]
+_SAMPLE, _CHUNK = 2048, 8192
 # The priors' standard deviations: of log w, and of the step in the centre from knot to knot.
 _EPOCH_SPREAD, _KNOT_SPREAD = 0.5, 1.0
 _SPREADS, _MOST_LOG_FACTOR = (0.2, 2.0), 2.5
@@ -63,20 +64,25 @@ def _levels(design: Design) -> np.ndarray:
 
 def _split_table(design: Design, genes: np.ndarray) -> np.ndarray:
     """The splits' log-likelihood, up to a constant, as epochs x `_COARSE` x genes."""
-    panel, observed = design.panel, design.observed[..., genes]
+    panel, table = design.panel, np.empty((design.n_epochs, len(_COARSE), len(genes)))
     y, depth = panel.y[..., genes], panel.depth[..., genes % panel.depth.shape[2]]
-    if observed.all() and panel.depth.shape[2] == 1:  # all genes then share lnΓ(r)
-        observed, depth = observed[..., :1], panel.depth
-    pooled = (depth * observed).sum(axis=1)
+    pooled = (depth * design.observed[..., genes]).sum(axis=1)
     pooled, total = np.where(pooled > 0, pooled, 1.0), y.sum(axis=1)
-    table = np.empty((len(y), len(_COARSE), len(genes)))
-    for i, precision in enumerate(np.exp(_COARSE)):  # a cell with no count adds 0
-        cells = gammaln(y + precision * depth) - gammaln(precision * depth)
-        table[:, i] = cells.sum(axis=1) - gammaln(total + precision * pooled)
-        table[:, i] += gammaln(precision * pooled)
-        if design.spent is not None:  # the volume of the effects' posterior, as in REML
-            table[:, i] += design.spent[genes].T / 2 * np.log1p(total / pooled / precision)
+    for t in range(len(table)):  # a cell with no count adds 0
+        table[t] = sum(map(_log_rising, y[t], depth[t])) - _log_rising(total[t], pooled[t])
+    if design.spent is not None:  # the volume of the effects' posterior, as in REML
+        excess = np.log1p((total / pooled)[:, None] / np.exp(_COARSE)[:, None])
+        table += design.spent[genes].T[:, None] / 2 * excess
     return table - table.max(axis=1, keepdims=True)
+
+
+def _log_rising(counts: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """lnΓ(y + r) - lnΓ(r), as `_COARSE` x genes. Where genes share r, each y is taken once."""
+    which: np.ndarray | slice = slice(None)
+    if (depth == depth[0]).all():
+        (counts, which), depth = np.unique(counts, return_inverse=True), depth[:1]
+    sizes = np.exp(_COARSE)[:, None] * depth
+    return (gammaln(counts + sizes) - gammaln(sizes))[:, which]
 
 
 def _shifts(log_factors: np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -86,11 +92,12 @@ def _shifts(log_factors: np.ndarray, derivative: int = 0) -> np.ndarray:
     return _SPLINE(inside, derivative) * ((at == inside)[..., None] if derivative else 1)
 
 
-def _normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column as probabilities, and the log of its sum. The floor avoids slow underflow."""
-    weights = np.exp(np.maximum(logs - (top := logs.max(axis=0)), -60.0))
-    weights /= (total := weights.sum(axis=0))
-    return weights, top + np.log(total)
+def _normalise(logs: np.ndarray) -> np.ndarray:
+    """Turn each column into probabilities, in place, and return the log of its sum."""
+    logs -= (top := logs.max(axis=0))
+    np.exp(np.maximum(logs, -60.0, out=logs), out=logs)  # the floor avoids slow underflow
+    logs *= 1 / (total := logs.sum(axis=0))
+    return top + np.log(total)
 
 
 def fit_noise(design: Design, factors: np.ndarray | None = None) -> Noise:
@@ -104,15 +111,17 @@ def fit_noise(design: Design, factors: np.ndarray | None = None) -> Noise:
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         centres, spread, log_w = point[:N_KNOTS], np.exp(point[N_KNOTS]), point[N_KNOTS + 1 :]
-        scores = (LOG_TAU[:, None] - centres @ basis) / spread
-        bell = -0.5 * scores**2
-        prior, area = _normalised(bell)
-        posterior, evidence = _normalised(_shifts(log_w).reshape(len(LOG_TAU), -1) @ table + bell)
-        pull, steps = (posterior - prior) * scores, np.diff(centres) / _KNOT_SPREAD**2
+        # The prior's log density is linear in `_POWERS`, so its slopes need only their means.
+        centre, steps = centres @ basis, np.diff(centres) / _KNOT_SPREAD**2
+        prior = _POWERS @ (np.array([centre, np.full_like(centre, -0.5)]) / spread**2)
+        posterior = _shifts(log_w).reshape(len(LOG_TAU), -1) @ table
+        posterior += prior
+        evidence, area = _normalise(posterior), _normalise(prior)
+        pull, square = (_POWERS.T @ posterior - _POWERS.T @ prior) / spread**2
         in_w = (posterior @ table.T).reshape(len(LOG_TAU), len(log_w), -1) * _shifts(log_w, 1)
         gradient = np.r_[
-            basis @ pull.sum(axis=0) / spread + np.diff(steps, prepend=0, append=0),
-            (pull * scores).sum(),
+            basis @ pull + np.diff(steps, prepend=0, append=0),
+            square.sum() - 2 * centre @ pull,
             in_w.sum(axis=(0, 2)) - log_w / _EPOCH_SPREAD**2,
         ]
         penalty = steps @ np.diff(centres) + log_w @ log_w / _EPOCH_SPREAD**2
@@ -143,7 +152,7 @@ def posterior_of_precision(design: Design, noise: Noise, genes: np.ndarray) -> n
 def precisions(design: Design, noise: Noise) -> np.ndarray:
     """Each gene's τ_n, at the mode of its logarithm."""
     modes, step = [], LOG_TAU[1] - LOG_TAU[0]
-    for genes in np.array_split(np.arange(design.n_genes), -(-design.n_genes // _SAMPLE)):
+    for genes in np.array_split(np.arange(design.n_genes), -(-design.n_genes // _CHUNK)):
         heights = posterior_of_precision(design, noise, genes)
         top = heights.argmax(axis=0).clip(1, len(LOG_TAU) - 2)
         below, peak, above = np.take_along_axis(heights, top + np.arange(-1, 2)[:, None], axis=0)

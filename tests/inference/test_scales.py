@@ -86,7 +86,7 @@ def test_the_kernels_slopes_are_finite_differences(replicates):
     data = pc.simulate(pc.DiBNB(3), 60, T, replicates=replicates, dispersion=2.0).data
     fit = pc.fit(pc.DiBNB(3), data, "cavi", n_starts=1, max_iter=3)
     likelihood = Fitted(fit).likelihood
-    ((_, nodes, _),) = place(likelihood, fit.alpha.to_numpy(), COARSE)
+    nodes = place(likelihood, fit.alpha.to_numpy(), COARSE)[0].nodes
     phi = np.random.default_rng(0).random((T, 3, len(nodes.rows)))
     expected = Likelihood.slopes_at(likelihood, nodes, phi, rates=True)
     found = likelihood.slopes_at(nodes, phi, rates=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.mean_field import update_genes
-from ..kernels.mixture import NEGLIGIBLE, assign_main_themes, weigh
+from ..kernels.mixture import NEGLIGIBLE, add_weighted, assign_main_themes, weigh
 from ..kernels.partitions import exact_genes
 from ..table_2 import expected_log_theta, log_beta
 from .given_theta import Chunk, Posterior, given_weights
@@ -78,7 +78,7 @@ def summed(chunk: Chunk, least: float = 0.0) -> Posterior:
     """
     each = [exact_genes(table, chunk.seen, chunk.alpha) for table in chunk.table]
     found, weights = mix_levels(chunk, [Posterior(*parts[:3]) for parts in each], least)
-    blocks = np.einsum("gn,gnk->nk", weights, np.stack([parts[3] for parts in each]))
+    blocks = _mixed([parts[3] for parts in each], weights)
     return found._replace(
         sums={**found.sums, **block_sums(chunk.alpha, chunk.seen.shape[1], blocks)}
     )
@@ -103,12 +103,20 @@ def mix_levels(
     """
     if len(each) == 1:
         return each[0]._replace(phi=each[0].phi[None]), np.ones((1, len(chunk.seen)))
-    joint = np.stack([found.bounds for found in each]) + chunk.log_shares.T
+    joint = np.array([found.bounds for found in each]) + chunk.log_shares.T
     weights = np.exp(joint - (top := joint.max(axis=0)))
     weights /= (total := weights.sum(axis=0))
     phi = np.empty(chunk.table.shape)
     for found, weight, out in zip(each, weights, phi, strict=True):
         weigh(found.phi, weight, least, out)
-    usage = np.einsum("gn,gnk->nk", weights, [found.usage for found in each])
-    sums = {"levels": [weights * chunk.seen.any(axis=1)]}
+    usage = _mixed([found.usage for found in each], weights)
+    sums = {"levels": [weights * (chunk.seen @ np.ones(chunk.seen.shape[1]) > 0)]}
     return Posterior(phi, usage, top + np.log(total), sums), weights
+
+
+def _mixed(each: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """The levels' arrays of genes x themes, summed with each gene's weights."""
+    total = np.zeros(each[0].shape)
+    for rows, weight in zip(each, weights, strict=True):
+        add_weighted(rows, weight, total)
+    return total

@@ -20,10 +20,9 @@ from .em import LEAST_START, ExactEM, lifted
 from .loop import climb
 from .moves import relocations, worth
 from .scales import COARSE, FINE, Lattice, place, sweep_scales
-from .sweep import sweep
 
 # EM's step in δ takes ω and the themes as known, so it falls short by about this factor.
-_REACH = 1.5
+_REACH = 1.8
 # The share of genes that must mix themes before the profiles are fitted with ω integrated out.
 _MANY = 0.2
 # A theme is weak under this share of the median's worth. To be kept, a move must gain these nats
@@ -139,8 +138,9 @@ class ScaleEM(ExactEM):
     def finish(self) -> Point:
         """The usage by the fine rule. The bounds are at the totals' ω, like any method's."""
         likelihood, alpha = self.point.likelihood, self.point.values["alpha"]
-        last = sweep_scales(likelihood, alpha, place(likelihood, alpha, FINE))
-        bounds = sweep(likelihood, alpha, None, summed).bounds
+        lattices = place(likelihood, alpha, FINE)
+        last = sweep_scales(likelihood, alpha, lattices)
+        bounds = np.concatenate([lattice.at_totals for lattice in lattices])
         return replace(self.point, sweep=last._replace(bounds=bounds))
 
 

@@ -46,11 +46,15 @@ FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.4, 4.5, 4.5)
 
 
 class Lattice(NamedTuple):
-    """The nodes of a chunk of `genes`, and the distance in log ω that each covers."""
+    """The nodes of a chunk of `genes`, and the distance in log ω that each covers.
+
+    `at_totals` is each gene's log p(y_n) at its total's ω, from which the nodes were found.
+    """
 
     genes: slice
     nodes: Nodes
     spacing: np.ndarray
+    at_totals: np.ndarray
 
     @property
     def owners(self) -> np.ndarray:
@@ -132,7 +136,8 @@ def _place(likelihood: Likelihood, alpha: np.ndarray, rule: Rule, genes: slice) 
     line, shift, height = map(np.concatenate, zip(*tried, strict=True))
     kept = np.flatnonzero(height >= best[owners[line]] - rule.depth)
     kept = kept[np.argsort(line[kept], kind="stable")]
-    return Lattice(genes, at(line[kept], shift[kept]), spacing[line[kept]])
+    at_totals = np.logaddexp.reduce(first.heights.reshape(n_levels, size))
+    return Lattice(genes, at(line[kept], shift[kept]), spacing[line[kept]], at_totals)
 
 
 def _raise(best: np.ndarray, owners: np.ndarray, heights: np.ndarray) -> None:
@@ -173,7 +178,7 @@ def sweep_scales(
     bounds, usage = np.empty(len(seen)), np.empty((len(seen), n_themes))
 
     def work(lattice: Lattice) -> dict[str, Any]:
-        genes, nodes, _ = lattice
+        genes, nodes = lattice[:2]
         found, weights, bounds[genes] = _integrate(likelihood, alpha, lattice)
         pool = _pooling(lattice.owners, weights)
         usage[genes] = pool @ found.usage
@@ -210,7 +215,7 @@ def draw_scaled(
     seen, n_themes = likelihood.cells.seen, likelihood.backend.sites.n_themes
     omega, states = np.empty((n_draws, len(seen))), np.empty((n_draws, *seen.shape), np.int16)
     for lattice in place(likelihood, alpha, FINE):
-        genes, nodes, spacing = lattice
+        genes, nodes, spacing = lattice[:3]
         found, weights, evidence = _integrate(likelihood, alpha, lattice)
         order = np.argsort(lattice.owners, kind="stable")
         edges, prior = weights[order].cumsum(), rows_of(alpha, n_themes, genes)

@@ -62,7 +62,7 @@ def each_chunk(
 ) -> list[Result]:
     """`work` on each chunk of the genes."""
     likelihood.prepare()
-    tasks = chunks(len(likelihood.rows))
+    tasks = chunks(len(likelihood.rows), likelihood.chunk_size)
     return likelihood.backend.map(lambda s: work(chunk_of(likelihood, alpha, usage, s)), tasks)
 
 

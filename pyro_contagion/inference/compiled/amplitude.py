@@ -70,13 +70,16 @@ def statistics(
         slope[:, k] = phi[:, k] * (weight * np.where(m > 0, y - m, 0.0)).sum(axis=1)
         information[:, k] = phi[:, k] * (weight * m).sum(axis=1)
 
-    sums[:2], by_theme = through_power(mu, amplitude, rates, slope, information)
+    sums[:2] = through_power(mu, amplitude, rates, slope, information)
+    log_mu = np.log(mu)[..., None]
+    lever = amplitude * (log_mu - (rates * log_mu).sum(axis=0) / rates.sum(axis=0))
+    by_theme = np.stack([slope * lever, information * lever**2]).sum(axis=1)  # in log a
     return {"sums": sums, "by_gene": [by_gene], "by_amplitude": [by_theme]}
 
 
 def through_power(
     mu: np.ndarray, power: np.ndarray, rates: np.ndarray, slope: np.ndarray, information: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """The chain rule through log rate_t = log Σ μ + a log μ_t - log Σ μ^a.
 
     Args:
@@ -84,16 +87,12 @@ def through_power(
             the same shape.
 
     Returns:
-        The numerator and denominator of μ's update; and the slope and information in log a, as
-        2 x themes x powers.
+        The numerator and denominator of μ's update.
     """
-    shares, log_mu = rates / rates.sum(axis=0), np.log(mu)[..., None]
-    through_sums = (mu / mu.sum(axis=0))[..., None] - power * shares
-    in_mu = (power * slope + through_sums * slope.sum(axis=0)).sum(axis=2)
-    bend = (np.maximum(power, 1.0) ** 2 * information).sum(axis=2)
-    lever = power * (log_mu - (shares * log_mu).sum(axis=0))
-    sums = np.stack([bend + np.maximum(in_mu, 0), (bend + np.maximum(-in_mu, 0)) / mu])
-    return sums, np.stack([slope * lever, information * lever**2]).sum(axis=1)
+    whole = slope.sum(axis=0) / mu.sum(axis=0)[:, None]  # a power keeps the sum of the rates
+    in_mu = (slope - rates * whole) @ power + mu * whole.sum(axis=1)
+    bend = information @ np.maximum(power, 1.0) ** 2
+    return np.array([bend + np.maximum(in_mu, 0), (bend + np.maximum(-in_mu, 0)) / mu])
 
 
 def maximize(

@@ -139,7 +139,7 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         sums = [self._sums(cells, level, part, 0, in_omega) for level, part in enumerate(phi)]
         (slope, information), by_level = _in_pairs(sums)
         rates = self._themes[0].transpose(1, 2, 0)
-        in_mu, _ = through_power(self.mu, self._powers, rates, slope, information)
+        in_mu = through_power(self.mu, self._powers, rates, slope, information)
         in_kappa, in_floor = self._through_floor(by_level)
         found = {"sums": np.concatenate([in_mu, in_kappa]), FLOOR: in_floor}
         return found | {"by_power": information, "by_gene": [in_omega[None]]}
@@ -152,7 +152,7 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         if not rates:
             return in_delta[None]
         by_power = self._themes[0].transpose(1, 2, 0)
-        (a, b), _ = through_power(self.mu, self._powers, by_power, slope, information)
+        a, b = through_power(self.mu, self._powers, by_power, slope, information)
         return np.stack([in_delta, [a - b * self.mu, information @ self._powers**2]])
 
     def _columns(self, genes: slice) -> list[np.ndarray]:

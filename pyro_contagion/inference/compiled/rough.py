@@ -10,12 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels.runtime import kernel, reduction
+from ..kernels.runtime import CHUNK, kernel, reduction
 from ..kernels.special import log
 from .replicates import BetaNegativeBinomialLikelihood
 
 
 class RoughLikelihood(BetaNegativeBinomialLikelihood):
+    # Its kernels are so quick that threads would wait on the Python between them.
+    chunk_size = 2 * CHUNK
+
     @cached_property
     def _pooled(self) -> tuple[np.ndarray, ...]:
         """The log rate, the gene's own variance, and whether it is seen; each epochs x genes."""

@@ -122,18 +122,27 @@ def multiply(
 ) -> None:
     """The product of two matrices of lanes, each transposed or not.
 
-    Two rows and two columns at a time share their loads.
+    Four rows and two columns at a time share their loads, and keep the adders busy.
     """
     n_rows, n_columns = out.shape[:2]
-    for top in range(0, n_rows, 2):
+    for top in range(0, n_rows, 4):
+        rows = top, min(top + 1, n_rows - 1), min(top + 2, n_rows - 1), min(top + 3, n_rows - 1)
         for near in range(0, n_columns, 2):
-            low, far = min(top + 1, n_rows - 1), min(near + 1, n_columns - 1)
-            a = b = c = d = each(0.0)
+            far = min(near + 1, n_columns - 1)
+            a = b = c = d = e = f = g = h = each(0.0)
             for i in range(right.shape[1 if turn_right else 0]):
-                p, q = _entry(left, top, i, turn_left), _entry(left, low, i, turn_left)
                 r, s = _entry(right, i, near, turn_right), _entry(right, i, far, turn_right)
+                p, q = _entry(left, rows[0], i, turn_left), _entry(left, rows[1], i, turn_left)
                 a, b, c, d = a + p * r, b + p * s, c + q * r, d + q * s
-            store(out, (top, near, 0), a)
-            store(out, (top, far, 0), b)
-            store(out, (low, near, 0), c)
-            store(out, (low, far, 0), d)
+                p, q = _entry(left, rows[2], i, turn_left), _entry(left, rows[3], i, turn_left)
+                e, f, g, h = e + p * r, f + p * s, g + q * r, h + q * s
+            _store_pair(out, rows[0], near, far, a, b)
+            _store_pair(out, rows[1], near, far, c, d)
+            _store_pair(out, rows[2], near, far, e, f)
+            _store_pair(out, rows[3], near, far, g, h)
+
+
+@inline
+def _store_pair(out: np.ndarray, row: int, near: int, far: int, first: Any, second: Any) -> None:
+    store(out, (row, near, 0), first)
+    store(out, (row, far, 0), second)

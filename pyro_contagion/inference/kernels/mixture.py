@@ -90,3 +90,11 @@ def weigh(phi: np.ndarray, weights: np.ndarray, least: float, out: np.ndarray) -
             for n in range(len(weights)):
                 value = given[n] * weights[n]
                 found[n] = value if value > least else 0.0
+
+
+@kernel
+def add_weighted(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Add genes x themes, times each gene's weight, to `out`."""
+    for n in range(len(rows)):
+        for k in range(rows.shape[1]):
+            out[n, k] += weights[n] * rows[n, k]

@@ -67,9 +67,9 @@ def map_threads(work: Callable[[Any], Result], tasks: Sequence[Any]) -> list[Res
     return list(_pool(threads, os.getpid()).map(work, tasks))
 
 
-def chunks(n_genes: int) -> list[slice]:
+def chunks(n_genes: int, size: int = CHUNK) -> list[slice]:
     """Even chunks of the genes, one for each task."""
-    n_chunks = -(-n_genes // CHUNK)
+    n_chunks = -(-n_genes // size)
     edges = [n_genes * i // n_chunks for i in range(n_chunks + 1)]
     return list(map(slice, edges, edges[1:]))
 
