@@ -9,6 +9,7 @@ import pyro_contagion as pc
 from pyro_contagion.analysis import exemplars
 from pyro_contagion.checks.alignment import match_themes
 from pyro_contagion.inference.algorithms import scale_em
+from pyro_contagion.inference.algorithms.scale_em import _hastened
 from pyro_contagion.inference.algorithms.scales import COARSE, place
 from pyro_contagion.inference.fitted import Fitted
 from pyro_contagion.inference.interface import Likelihood
@@ -163,3 +164,11 @@ def test_screening_loses_no_switch(monkeypatch):
     monkeypatch.setattr(exemplars, "_may_switch", lambda *_: np.arange(len(fit.labels)))
     assert len(screened) > 10
     pd.testing.assert_frame_equal(screened, exemplars.switches(fit))
+
+
+def test_a_falling_spread_takes_newton_s_step_in_the_spread_itself():
+    # For -(v - 0.8)² at v = 1, the slope in log κ is 0.4 and the bend 2.4.
+    values = {"mu": np.full((1, 1), 5.0), "delta": np.full((1, 1), 5.0)}
+    update = {"mu": 2 * values["mu"], "delta": 2 * values["delta"] / (1 + 0.4 / 2.4)}
+    found = _hastened(update, values)
+    np.testing.assert_allclose(found["delta"] / found["mu"], 0.8)

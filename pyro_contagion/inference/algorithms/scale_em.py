@@ -23,6 +23,8 @@ from .scales import COARSE, FINE, Lattice, place, sweep_scales
 
 # EM's step in δ takes ω and the themes as known, so it falls short by about this factor.
 _REACH = 1.8
+# The least factor by which one step may narrow a spread.
+_LEAST_FACTOR = 0.2
 # The share of genes that must mix themes before the profiles are fitted with ω integrated out.
 _MANY = 0.2
 # A theme is weak under this share of the median's worth. To be kept, a move must gain these nats
@@ -116,9 +118,9 @@ class ScaleEM(ExactEM):
         return Point(values, likelihood, result, objective)
 
     def _maximize(self) -> Values:
-        if not self.lattices:
-            return super()._maximize()
         values, last = self.point.values, self.point.sweep
+        if not self.lattices:
+            return _hastened(super()._maximize(), values)
         slopes, bends = last.statistics["slopes"].swapaxes(0, 1)
         bends = np.abs(bends) + np.abs(slopes) + 1e-3  # which bounds the step
         update = self._widened(np.exp(_REACH * slopes[0] / bends[0]))
@@ -142,6 +144,20 @@ class ScaleEM(ExactEM):
         last = sweep_scales(likelihood, alpha, lattices)
         bounds = np.concatenate([lattice.at_totals for lattice in lattices])
         return replace(self.point, sweep=last._replace(bounds=bounds))
+
+
+def _hastened(update: Values, values: Values) -> Values:
+    """The M-step, with each fall in a spread 1 / κ taken by Newton's step in the spread itself.
+
+    Where replicate noise is all that a theme needs, the optimum is 0, and a step in the logarithm
+    only halves the way there. The objective is flat so near to 0, so a rise is bounded.
+    """
+    if not {"mu", "delta"} <= update.keys():
+        return update
+    rise = (update["delta"] / update["mu"]) / (values["delta"] / values["mu"])
+    newton = np.maximum(1 - (1 - rise) / np.maximum(2 * rise - 1, 1e-9), _LEAST_FACTOR)
+    factors = np.where(rise < 1, np.minimum(newton, rise), np.exp(1 - 1 / rise))
+    return update | {"delta": update["delta"] * factors / rise}
 
 
 def _reshaped(mu: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
