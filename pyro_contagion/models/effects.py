@@ -108,14 +108,19 @@ class _Regression:
         exposure = np.maximum((damping * depth) @ self.epochs, 1e-300)
         return depth * (((damping * self.y) @ self.epochs / exposure) @ self.epochs.T)
 
+    def _posterior(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each epoch's mean x, and the covariance of the effects, at these libraries' weights."""
+        centres, information = within_epochs(self.x, weights, self.epochs)
+        prior = self.precision[..., None] * np.eye(len(self.x.T))
+        return centres, np.linalg.inv(information + prior)
+
     def step(self, prior: Prior, shrink: bool) -> None:
         """A step of Fisher scoring, and then the dispersion and the prior's weight to suit it."""
         damping = 1 / (1 + self.mean_dispersion * self.mean)
         weights, residuals = damping * self.mean, damping * (self.y - self.mean)
-        centres, information = within_epochs(self.x, weights, self.epochs)
+        centres, covariance = self._posterior(weights)
         scores = residuals @ self.x - ((residuals @ self.epochs)[:, None] @ centres)[:, 0]
         scores -= self.precision * self.effects
-        covariance = np.linalg.inv(information + self.precision[..., None] * np.eye(len(self.x.T)))
         move = (covariance @ scores[..., None])[..., 0]
         self.effects += move / np.maximum(np.abs(move).max(axis=1, keepdims=True) / 2, 1)
         self.mean = self._means(damping)
@@ -131,8 +136,7 @@ class _Regression:
     def spent(self) -> np.ndarray:
         """The effects' leverage, summed over each epoch's libraries."""
         weights = self.mean / (1 + self.mean_dispersion * self.mean)
-        centres, information = within_epochs(self.x, weights, self.epochs)
-        covariance = np.linalg.inv(information + self.precision[..., None] * np.eye(len(self.x.T)))
+        centres, covariance = self._posterior(weights)
         apart = self.x - self.epochs @ centres
         return (weights * (apart @ covariance * apart).sum(axis=2)) @ self.epochs
 
