@@ -67,3 +67,9 @@ def test_alpha_climbs_back_from_a_mean_field_start():
     hard = pc.fit(pc.DiNB(3, alpha=1e-6), data, "cavi", n_starts=2)
     resumed, fresh = (pc.fit(pc.DiNB(3), data, "exact", n_starts=2, start=s) for s in (hard, None))
     assert resumed.alpha.sum() == pytest.approx(fresh.alpha.sum(), rel=0.1)
+
+
+def test_momentum_does_not_throw_a_narrow_spread_past_its_optimum():
+    # Sampling moves this objective by a few nats a step. Unbounded momentum costs it 26 in one.
+    data = pc.simulate(pc.DiBNB(3), 300, 10, 3, replicates=3, alpha=0.01, dispersion=1e-3).data
+    assert pc.fit(pc.DiBNB(3), data, "exact", n_starts=1).history.diff().min() > -10

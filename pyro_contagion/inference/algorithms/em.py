@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...models.kinds import Values
+from ...models.kinds import Values, is_positive
 from .. import alpha as alpha_steps
 from ..interface import Backend
 from ..kernels.mixture import SLIGHT
@@ -21,6 +21,9 @@ from .sweep import Sweep
 _EFFORTS = (4, 16)
 # The relative step at which a value that keeps moving one way has not yet arrived.
 _DRIFT = 0.003
+# The most that one sampled step may multiply a value by. Momentum gathered where the objective is
+# flat, as it is for a δ near 0, would otherwise carry the value far past its optimum.
+_STRIDE = 3.0
 #: The least Σ α at which EM begins.
 LEAST_START = 0.02
 
@@ -85,6 +88,8 @@ class MonteCarloEM(ExactEM):
             streak = self.streaks[name] = self.streaks.get(name, 0) + 1 if agreement > 0 else 0
             momentum = 0.0 if self.moments else min(streak / (streak + 3), 0.9)
             moved |= self._blend({name: value}, {name: self.previous.get(name, value)}, -momentum)
+            if is_positive(self._support(name)):
+                moved[name] = moved[name].clip(values[name] / _STRIDE, values[name] * _STRIDE)
         self.previous, self.before = update, values
         self.drifting = any(
             self.streaks[name] >= WINDOW and _change(value, values[name]) > _DRIFT
