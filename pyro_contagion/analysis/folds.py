@@ -61,7 +61,8 @@ def model_with(model: Any, n_themes: int, data: Counts) -> Any:
             "Held-out genes need one Dirichlet prior on theta for all genes, and this model has "
             "another prior on theta, or an α for each gene."
         )
-    open_backend(choose_backend(candidate), candidate, data).require_other_genes("select_themes")
+    backend = open_backend(choose_backend(candidate), candidate, data, known=sites.observed)
+    backend.require_other_genes("select_themes")
     return candidate
 
 

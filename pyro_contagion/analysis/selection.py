@@ -32,6 +32,7 @@ from .folds import (
     model_with,
     resized,
 )
+from .gains import enough_themes, tempered
 from .parallel import check_workers, run_tasks
 
 #: The plateau: within this many standard errors of the top score, or this many nats a gene.
@@ -51,15 +52,16 @@ class Selection:
         table: a row for each `n_themes`. `held_out` is the mean held-out log-likelihood in nats a
             gene, and `standard_error` its error over genes. `shortfall` is the distance below the
             top score, and `shortfall_error` its error, which is far smaller as genes are paired.
-            The reproducible rule adds `share`, the gain over one theme as a share of the top
-            score's, and `agreement`, the share of genes that two halves' themes label alike.
+            The reproducible rule adds `share`, the gain over one theme as a share of the largest,
+            with the 1% of genes that move most scaled down; and `agreement`, the share of genes
+            that two halves' themes label alike.
         reason: why `best` is recommended.
         at_edge: whether `best` is near the largest candidate, with the score still rising there.
         scores: each gene's held-out log-likelihood, as genes with counts x candidates.
         given_totals: whether the scores are conditional on each gene's total count. If so, they
             can be compared between models, the independence model among them.
         method: how the folds were fitted: "exact", "cavi" or "svi".
-        labels: under the reproducible rule, each scored gene's theme in one search, by its
+        labels: under the reproducible rule, the theme of each gene of one search, by its
             position, as genes x every K from 1. `plot.splits` draws them.
     """
 
@@ -110,9 +112,9 @@ def select_themes(
         rule: "plateau" fits each K afresh, and takes the smallest within two standard errors, or
             0.02 nats a gene, of the top score. On real tables that is about the largest tried.
             "reproducible" grows themes by splitting them, in halves of a sample of genes. It
-            takes the fewest that leave the other genes next to nothing to gain. Where the gain
-            trails on instead, it takes a third more than give 85% of the top score's gain over
-            one theme. It is far quicker, and fits by exact EM.
+            stops where a further theme would gain the other genes next to nothing. Where the gain
+            trails on instead, it takes as many as give about nine tenths of it. It is far
+            quicker, and fits by exact EM.
         n_folds: for the plateau, the parts into which genes are split. Each is held out once.
         n_starts: for the plateau, whole fits of each fold and K, of which the best on its training
             genes counts. For the reproducible rule, the times that the genes are halved.
@@ -179,10 +181,10 @@ def _by_halves(
     records = gather(partial(halves.search, models, parts, seed, options), tasks)
     records = {task: records[task] for task in tasks}  # in one order, however they were resumed
     scores = halves.held_out_scores(parts, records)
-    result = reproducible(scores, sizes, halves.agreement(records))
+    result = reproducible(scores, sizes, halves.agreement(parts, records))
     settled = (record["converged"][result.best - 1] for record in records.values())
     _warn(result.best, [{"converged": end, "collapsed": False} for end in settled])
-    return replace(result, labels=halves.by_size(records[tasks[0]]["labels"], parts))
+    return replace(result, labels=parts.by_size(records[tasks[0]]["labels"], parts.rows[0, 0]))
 
 
 def _by_folds(
@@ -282,12 +284,11 @@ def _tabulate(scores: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
 
 def reproducible(scores: pd.DataFrame, sizes: list[int], agreement: np.ndarray) -> Selection:
     """Choose among `sizes`. The scores, genes x K, and `agreement` are for every K from 1."""
-    table, allowed = _tabulate(scores)
-    gain = table["shortfall"][1]
-    table["share"] = 1 - table["shortfall"] / gain if gain > allowed[1] else np.nan
+    table, (gains, allowed) = _tabulate(scores)[0], _tabulate(tempered(scores))
+    top, gain = gains["held_out"].idxmax(), gains["held_out"].max()
+    table["share"] = gains["held_out"] / gain if gain > allowed[1] else np.nan
     table["agreement"] = agreement
-    wanted = halves.enough_themes(table["share"].to_numpy()) if gain > allowed[1] else 1
-    top = table["held_out"].idxmax()
+    wanted = enough_themes(table["share"].to_numpy()) if gain > allowed[1] else 1
     best, table = min(sizes, key=lambda size: abs(size - wanted)), table.loc[sizes]
     at_edge = bool(len(sizes) > 1 and top == sizes[-1] and best >= top - _margin(table.index))
 

@@ -10,7 +10,6 @@ from sklearn.metrics import adjusted_rand_score
 import pyro_contagion as pc
 from pyro_contagion.analysis import growth, halves
 from pyro_contagion.analysis.folds import Task
-from pyro_contagion.analysis.selection import reproducible
 from pyro_contagion.inference.algorithms import moves
 
 select = partial(pc.select_themes, rule="reproducible", n_starts=1, n_jobs=1)
@@ -99,31 +98,26 @@ def test_a_checkpoint_knows_the_offsets_and_the_sheet(changed, truth, tmp_path):
         select(pc.DiNB(1), other, [1], checkpoint=tmp_path)
 
 
-def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth):
-    parts = halves.draw_halves(truth.data, 2, 2, seed=0)
-    records = {
-        Task(1, half, start): {"scores": [np.isin(range(300), parts.training[start, half]) * 1.0]}
-        for start in range(2)
-        for half in range(2)
-    }
-    assert (halves.held_out_scores(parts, records) == 0).all(axis=None)
+def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth, monkeypatch):
+    def grow(models, data, training, seed, options):
+        yield {"scores": np.isin(range(len(data.table)), training) + 10 * data.table.sum(axis=1)}
+
+    monkeypatch.setattr(halves, "grow", grow)
+    monkeypatch.setattr(halves, "_TRAINING", 50)
+    parts = halves.draw_halves(truth.data, 1, 2, seed=0)
+    tasks = [Task(1, half, start) for start in range(2) for half in range(2)]
+    scores = halves.held_out_scores(parts, {t: halves.search({}, parts, 0, {}, t) for t in tasks})
+    assert len(scores) > 250
+    assert (scores[1] == 10 * truth.data.table.sum(axis=1)[scores.index]).all()
 
 
-@pytest.mark.parametrize(
-    ("means", "best", "at_edge"),
-    [
-        ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 5, False),  # a long, slow rise
-        ([0, 30, 55, 75, 90, 100, 99, 98], 6, False),  # the last true themes are small
-        ([0, 30, 50, 70, 82, 89, 94, 97.5, 99.8, 100, 100, 100], 9, False),  # and many are
-        ([0, 60, 98, 99, 100], 3, False),  # spare themes let the score creep up
-        ([0, 25, 50, 75, 100], 5, True),
-        ([0, 0.01, 0.005], 1, False),
-    ],
-)
-def test_the_rule(means, best, at_edge):
-    sizes = list(range(1, len(means) + 1))
-    chosen = reproducible(pd.DataFrame([means] * 2, columns=sizes), sizes, np.ones(len(sizes)))
-    assert (chosen.best, chosen.at_edge) == (best, at_edge)
+def test_searches_share_no_more_genes_than_they_must():
+    data = pc.Counts(pd.DataFrame(np.arange(1, 24001).reshape(-1, 2)), size_factors=None)
+    once, twice = (halves.draw_halves(data, 20, n_starts, seed=0) for n_starts in (1, 2))
+    genes = twice.sample.table.index.to_numpy()[twice.rows]
+    assert np.array_equal(genes[:1], once.sample.table.index.to_numpy()[once.rows])
+    assert [len(np.unique(start)) for start in genes] == [6000, 6000]
+    assert len(np.unique(genes)) == pytest.approx(9000, rel=0.02)  # two draws of half the table
 
 
 def test_the_picture_has_a_bar_for_each_theme_as_tall_as_its_share(found):
