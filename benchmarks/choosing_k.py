@@ -14,7 +14,7 @@ import pandas as pd
 import pyro_contagion as pc
 
 TRUE_SIZES = ("3", "6", "12")
-TABLES = ("yeast", "tcell", "liver", "cellcycle")
+TABLES = ("yeast", "tcell", "liver", "cellcycle", "circadian")
 # The search and the rule were developed on the seeds before this one.
 FIRST_SEED = 20
 
@@ -22,6 +22,9 @@ FIRST_SEED = 20
 def read(name, folder):
     if name == "yeast":
         return pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
+    if name == "circadian":
+        files = (folder / f"mouse_circadian500_{part}" for part in ("counts.tsv.gz", "samples.tsv"))
+        return pc.read_counts(*files, ["genotype", "time"])
     stem = {"tcell": "tcell", "liver": "mouse_liver_hfd", "cellcycle": "yeast_cellcycle"}[name]
     counts, sheet = folder / f"{stem}_counts.tsv.gz", pd.read_table(folder / f"{stem}_samples.tsv")
     if name == "tcell":
@@ -59,14 +62,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=[*TRUE_SIZES, *TABLES])
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--seeds", type=int, help="By default 10 simulated, and 3 a real table.")
+    parser.add_argument("--seeds", type=int, help="By default 10 simulated, and 5 a real table.")
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--most", type=int, default=20, help="The largest number of themes to try.")
     given = parser.parse_args()
     options = {"candidates": range(2, given.most + 1), "n_jobs": given.jobs}
     for name in given.names:
         if name in TABLES:
-            print(real(name, given.data, given.seeds or 3, options), flush=True)
+            print(real(name, given.data, given.seeds or 5, options), flush=True)
         else:
             print(simulated(int(name), given.seeds or 10, options), flush=True)
 

@@ -15,6 +15,9 @@ REACH = 2.7
 #: A clear set is complete within this many times the continuum's number, and within this part of
 #: the range, so that the plateau after it has been seen.
 SOON, SEEN = 1.5, 0.8
+#: With ω plugged in, spare themes creep past a clear set by up to this part of an average theme's
+#: gain, in all.
+CREEP = 0.3
 
 
 def tempered(scores: pd.DataFrame) -> pd.DataFrame:
@@ -34,13 +37,18 @@ def enough_themes(share: np.ndarray) -> int:
     continuum = REACH * left.sum()
     complete = sizes[left <= SLIGHT / sizes][0]
     paying = next(int(size) for size in sizes[1:] if not _more_would_pay(share, size))
-    if complete <= min(SOON * continuum, SEEN * len(share)):
-        return paying
-    return min(paying, round(continuum))
+    ends_soon = complete <= min(SOON * continuum, SEEN * len(share))
+    creeps = paying < continuum and left[paying - 1] <= CREEP * _average(share, paying)
+    return paying if ends_soon or creeps else min(round(continuum), int(share.argmax()) + 1)
+
+
+def _average(share: np.ndarray, size: int) -> float:
+    """What each theme after the first has gained, up to this many."""
+    return share[size - 1] / (size - 1)
 
 
 def _more_would_pay(share: np.ndarray, size: int) -> bool:
     """Whether any number of further themes would gain more than slightly, each."""
     gains = share[size:] - share[size - 1]
     each = gains / np.arange(1, len(gains) + 1)
-    return bool((each > SLIGHT * share[size - 1] / (size - 1)).any())
+    return bool((each > SLIGHT * _average(share, size)).any())

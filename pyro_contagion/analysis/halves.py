@@ -19,6 +19,8 @@ from .growth import grow
 
 # The most genes that a search trains on. It scores up to three times as many others.
 _TRAINING, _GENES_A_THEME = 1000, 50
+# The fewest and the most starts by default. Small halves are noisy and cheap, so they get more.
+_STARTS = 2, 8
 
 
 class Halves(NamedTuple):
@@ -44,7 +46,7 @@ class Halves(NamedTuple):
         return pd.DataFrame(np.transpose(values), self.sample.table.index[rows], sizes)
 
 
-def draw_halves(data: Counts, largest: int, n_starts: int, seed: int) -> Halves:
+def draw_halves(data: Counts, largest: int, n_starts: int | None, seed: int) -> Halves:
     """The same genes whatever the order of the rows. More starts leave the first ones as they are.
 
     Each start draws from the whole table, since the luck of genes that all of them shared would
@@ -58,6 +60,7 @@ def draw_halves(data: Counts, largest: int, n_starts: int, seed: int) -> Halves:
             "themes on two halves. Give one number of themes (--themes)."
         )
     size = min(max(_TRAINING, _GENES_A_THEME * largest), len(genes) // 2)
+    n_starts = n_starts or int(np.clip(round(_STARTS[0] * _TRAINING / size), *_STARTS))
     rng, drawn = np.random.default_rng(seed), []
     for _ in range(n_starts):
         both, rest = np.split(rng.permutation(len(genes)), [2 * size])

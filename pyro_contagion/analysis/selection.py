@@ -92,7 +92,7 @@ def select_themes(
     rule: str = "plateau",
     seed: int = 0,
     n_folds: int = 5,
-    n_starts: int = 2,
+    n_starts: int | None = None,
     method: str = "auto",
     max_iter: int = 1000,
     tol: float = 1e-3,
@@ -117,7 +117,8 @@ def select_themes(
             quicker, and fits by exact EM.
         n_folds: for the plateau, the parts into which genes are split. Each is held out once.
         n_starts: for the plateau, whole fits of each fold and K, of which the best on its training
-            genes counts. For the reproducible rule, the times that the genes are halved.
+            genes counts; 2 by default. For the reproducible rule, the times that the genes are
+            halved; by default 2, and up to 8 for a table of under 2,000 genes.
         method: as for `fit`. "auto" is "exact" up to 10 epochs and "cavi" beyond, or "svi" where
             the model needs it.
         max_iter, tol: as for `fit`.
@@ -135,7 +136,8 @@ def select_themes(
         raise InputError(f"data must be Counts, not {type(data).__name__}; use Counts(table).")
     sizes = _read_candidates(candidates)
     seed, n_folds = check_integer("seed", seed, 0), check_integer("n_folds", n_folds, 2)
-    Options(n_starts=n_starts, max_iter=max_iter, tol=tol)
+    n_starts = None if n_starts is None else check_integer("n_starts", n_starts)
+    Options(max_iter=max_iter, tol=tol)
     check_workers(n_jobs, scheduler)
     check_choice("rule", rule, ("plateau", "reproducible"))
     options = {"max_iter": max_iter, "tol": tol}
@@ -153,7 +155,7 @@ def select_themes(
 
     if rule == "reproducible":
         return _by_halves(model, data, sizes, seed, n_starts, method, options, gather)
-    return _by_folds(model, data, sizes, seed, n_folds, n_starts, method, options, gather)
+    return _by_folds(model, data, sizes, seed, n_folds, n_starts or 2, method, options, gather)
 
 
 def _by_halves(
@@ -161,7 +163,7 @@ def _by_halves(
     data: Counts,
     sizes: list[int],
     seed: int,
-    n_starts: int,
+    n_starts: int | None,
     method: str,
     options: dict[str, Any],
     gather: Callable[..., Records],
@@ -177,7 +179,7 @@ def _by_halves(
             f"rule='reproducible' fits by exact EM; rule='plateau' has no such limit. {error}"
         ) from None
     models = {size: resized(model, size) for size in range(1, sizes[-1] + 1)}
-    tasks = [Task(sizes[-1], half, start) for start in range(n_starts) for half in range(2)]
+    tasks = [Task(sizes[-1], half, start) for start, half in np.ndindex(parts.rows.shape[:2])]
     records = gather(partial(halves.search, models, parts, seed, options), tasks)
     records = {task: records[task] for task in tasks}  # in one order, however they were resumed
     scores = halves.held_out_scores(parts, records)

@@ -15,11 +15,11 @@ def choose(scores):
 @pytest.mark.parametrize(
     ("means", "best", "at_edge"),
     [
-        ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 4, False),  # a long, slight rise
+        ([0, 60, 84, 86, 88, 90, 92, 94, 96, 98, 100], 6, False),  # slight gains that add up
         ([0, 30, 55, 75, 90, 100, 99, 98], 6, False),  # the last true themes are small
         ([0, 30, 50, 70, 82, 89, 94, 97.5, 99.8, 100, 100, 100], 9, False),  # and many are
         ([0, 60, 98, 99, 100], 3, False),  # spare themes let the score creep up
-        ([0, 47, 94.5, 96.8, 98.6, 98.6, 99.2, 100], 3, False),  # and far up
+        ([0, 47, 94, 95, 96, 97, 98, 99, 100], 3, False),  # and on to the end
         ([0, 50, 80, 80, 100, 100, 100], 5, False),  # one split was wasted
         ([0, -5, 50, 100, 90, 80], 4, False),
         ([0, 25, 50, 75, 100], 5, True),

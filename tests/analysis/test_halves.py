@@ -111,6 +111,12 @@ def test_no_gene_is_scored_by_a_search_that_trained_on_it(truth, monkeypatch):
     assert (scores[1] == 10 * truth.data.table.sum(axis=1)[scores.index]).all()
 
 
+@pytest.mark.parametrize(("n_genes", "n_starts"), [(100, 8), (1000, 4), (2000, 2), (9000, 2)])
+def test_a_small_table_is_halved_more_often(n_genes, n_starts):
+    data = pc.Counts(pd.DataFrame(np.ones((n_genes, 2), int)), size_factors=None)
+    assert len(halves.draw_halves(data, 20, None, seed=0).rows) == n_starts
+
+
 def test_searches_share_no_more_genes_than_they_must():
     data = pc.Counts(pd.DataFrame(np.arange(1, 24001).reshape(-1, 2)), size_factors=None)
     once, twice = (halves.draw_halves(data, 20, n_starts, seed=0) for n_starts in (1, 2))
