@@ -303,8 +303,9 @@ def reproducible(scores: pd.DataFrame, sizes: list[int], agreement: np.ndarray) 
         reason = (
             f"K = {best} {why}: themes learnt from some genes give the "
             f"others {table['share'][best]:.0%} of the most that any K up to {sizes[-1]} gains "
-            f"over one theme ({gain:.2f} nats a gene). Themes learnt from two separate sets of "
-            f"genes label {table['agreement'][best]:.0%} of genes alike."
+            f"over one theme ({gain:.2f} nats a gene, with outlying genes scaled down). Themes "
+            f"learnt from two separate sets of genes label {table['agreement'][best]:.0%} of "
+            "genes alike."
         )
     if at_edge:
         reason += (
