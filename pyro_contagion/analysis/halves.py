@@ -19,7 +19,7 @@ from .growth import grow
 
 # The most genes that a search trains on. It scores up to three times as many others.
 _TRAINING, _GENES_A_THEME = 1000, 50
-# The fewest and the most starts by default. Small halves are noisy and cheap, so they get more.
+# The fewest and the most starts by default. Small halves are noisy, so they get more.
 _STARTS = 2, 8
 
 

@@ -15,6 +15,7 @@ def choose(scores):
 @pytest.mark.parametrize(
     ("means", "best", "at_edge"),
     [
+        ([0, 60, 80, 91, 92.5, 94, 95.5, 97, 98.5, 100], 4, False),  # a rise that is just creep
         ([0, 60, 84, 86, 88, 90, 92, 94, 96, 98, 100], 6, False),  # slight gains that add up
         ([0, 30, 55, 75, 90, 100, 99, 98], 6, False),  # the last true themes are small
         ([0, 30, 50, 70, 82, 89, 94, 97.5, 99.8, 100, 100, 100], 9, False),  # and many are
