@@ -1,4 +1,4 @@
-"""Prints the tables of docs/accuracy.md: each method's error against exact inference.
+"""Each method's error against exact inference, and how often the predictive check passes.
 
     python benchmarks/accuracy.py [FOLDER]
 

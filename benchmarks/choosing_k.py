@@ -7,9 +7,10 @@ A name is a true number of themes to simulate, or one of the real tables. By def
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
-import pandas as pd
+from gene_function import changing, read_study
 
 import pyro_contagion as pc
 
@@ -19,24 +20,12 @@ TABLES = ("yeast", "tcell", "liver", "cellcycle", "circadian")
 FIRST_SEED = 20
 
 
-def read(name, folder):
-    if name == "yeast":
-        return pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
-    if name == "circadian":
-        files = (folder / f"mouse_circadian500_{part}" for part in ("counts.tsv.gz", "samples.tsv"))
-        return pc.read_counts(*files, ["genotype", "time"])
-    stem = {"tcell": "tcell", "liver": "mouse_liver_hfd", "cellcycle": "yeast_cellcycle"}[name]
-    counts, sheet = folder / f"{stem}_counts.tsv.gz", pd.read_table(folder / f"{stem}_samples.tsv")
-    if name == "tcell":
-        sheet = sheet[sheet["condition"] != "ctr"]
-    return pc.read_counts(counts, sheet, ["condition", "time"] if name == "liver" else "time")
-
-
 def choose(tables, options):
     """The choice for each table, with a seed of its own, and the seconds that each took."""
+    model = pc.DiBNB(2, alpha="symmetric")
     began, found = time.perf_counter(), []
     for seed, data in enumerate(tables, FIRST_SEED):
-        found.append(pc.select_themes(pc.DiBNB(2), data, rule="reproducible", seed=seed, **options))
+        found.append(pc.select_themes(model, data, rule="reproducible", seed=seed, **options))
     return found, (time.perf_counter() - began) / len(found)
 
 
@@ -51,7 +40,8 @@ def simulated(n_themes, n_seeds, options):
 
 
 def real(name, folder, n_seeds, options):
-    found, seconds = choose([read(name, folder).filter(20)] * n_seeds, options)
+    data = read_study(folder, name)
+    found, seconds = choose([data] * n_seeds, options | {"genes": changing(data, ())})
     chosen = [one.best for one in found]
     alike = ", ".join(f"{one.table['agreement'][one.best]:.2f}" for one in found)
     edges = sum(one.at_edge or one.best == one.table.index[0] for one in found)
@@ -66,6 +56,7 @@ def main():
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--most", type=int, default=20, help="The largest number of themes to try.")
     given = parser.parse_args()
+    warnings.simplefilter("ignore", pc.InputWarning)  # the circadian table is a cut one
     options = {"candidates": range(2, given.most + 1), "n_jobs": given.jobs}
     for name in given.names:
         if name in TABLES:

@@ -23,6 +23,14 @@ import pyro_contagion as pc
 MODELS = (pc.DiP, pc.DiNB, pc.DiBNB)
 CONDITIONS = {"fission": "strain", "mouse_liver_hfd": "condition", "tcell": "condition"}
 
+#: Factors on a simulated gene's dispersion.
+NOISES = {
+    "second": lambda rng, second, logs, level: 4.0**second,
+    "some": lambda rng, second, logs, level: 4.0 ** (second * (rng.random(level.shape) < 0.3)),
+    "low": lambda rng, second, logs, level: np.exp(-logs),
+    "few": lambda rng, second, logs, level: (0.03 + 5 / level / np.exp(logs)) / (0.03 + 1 / level),
+}
+
 DESEQ2 = """
 suppressMessages(library(DESeq2))
 counts <- as.matrix(read.csv("counts.csv", row.names = 1, check.names = FALSE))
@@ -62,24 +70,34 @@ def run_deseq2(data):
         return pd.read_csv(Path(folder, "found.csv"), index_col=0).set_axis(data.table.index)
 
 
-def two_conditions(seed, replicates=3, share=0.0, flat=0.0, runs=None, n_genes=4000):
+def two_conditions(
+    seed, replicates=(3, 3), share=0.0, flat=0.0, runs=None, noise=None, swing=0.5, n_genes=4000
+):
     """Negative binomial counts at 6 times, of which the first `share` of genes differ in course.
 
-    Every gene has its own level, shift and dispersion, and a course unless it is `flat`.
+    Every gene has its own level, shift and dispersion, and a course unless it is `flat`. `noise`
+    is a key of `NOISES`.
     """
-    rng, times = np.random.default_rng(seed), np.tile(np.repeat(np.arange(6), replicates), 2)
-    second = np.arange(len(times)) >= len(times) // 2
+    rng = np.random.default_rng(seed)
+    times = np.concatenate([np.repeat(np.arange(6), n) for n in replicates])
+    second = np.arange(len(times)) >= 6 * replicates[0]
     sheet = pd.DataFrame({"condition": np.where(second, "b", "a"), "time": times})
     moves, differs = rng.random((n_genes, 1)) >= flat, np.arange(n_genes) < share * n_genes
-    logs = (moves * rng.normal(0, 0.5, (n_genes, 6)))[:, times]
+    logs = (moves * rng.normal(0, swing, (n_genes, 6)))[:, times]
     logs += second * rng.normal(0, 0.3, (n_genes, 1))
     logs += second * (differs[:, None] * rng.normal(0, 0.5, (n_genes, 6)))[:, times]
-    if runs:
+    if runs == "donors":  # each in one condition, at every time
+        donor = sheet.groupby(["condition", "time"]).cumcount() + second * replicates[0]
+        sheet["run"] = "donor " + donor.astype(str)
+        logs += rng.normal(0, 0.3, (n_genes, sum(replicates)))[:, donor]
+    elif runs:
         sheet["run"] = list(runs.replace(" ", ""))
         logs += rng.normal(0, 0.5, (n_genes, 1)) * (sheet["run"] == "b").to_numpy()
     level = rng.lognormal(5, 1.5, (n_genes, 1))
     mean = level * np.exp(logs) * rng.lognormal(0, 0.3, len(times))
     size = 1 / ((0.03 + 1 / level) * rng.lognormal(0, 0.7, (n_genes, 1)))
+    if noise:
+        size = size / NOISES[noise](rng, second, logs, level)
     counts = rng.negative_binomial(size, size / (size + mean))
     data = pc.Counts(counts, ["condition", "time"], samples=sheet).filter()
     return data, differs[data.table.index]
@@ -158,20 +176,32 @@ def null(_):
     """Simulated, five seeds each: p-values with no difference, and the FDR when a tenth differ."""
     designs = {
         "3 replicates": {},
-        "2 replicates": {"replicates": 2},
+        "2 replicates": {"replicates": (2, 2)},
         "80% of genes flat": {"flat": 0.8},
         "a batch, adjusted": {"runs": "aaa aab aab abb abb bbb aaa aaa aaa aab bbb bbb"},
+        "nested donors, adjusted": {"runs": "donors"},
+        "6 against 2": {"replicates": (6, 2)},
+        "6 against 2 noisier": {"replicates": (6, 2), "noise": "second"},
+        "6 against 2, noisier in 30% of genes": {"replicates": (6, 2), "noise": "some"},
+        "3 against 1": {"replicates": (3, 1)},
+        "3 against 1 noisier": {"replicates": (3, 1), "noise": "second"},
+        "noisier at low times": {"noise": "low", "swing": 1.0, "flat": 0.5},
+        "noisier at low counts": {"noise": "few", "swing": 1.0, "flat": 0.5},
     }
     for name, options in designs.items():
-        covariates, p_values, called = "run" if "runs" in options else None, [], []
+        covariates, p_values, called, n_true = "run" if "runs" in options else None, [], [], 0
         for seed in range(5):
             data, _ = two_conditions(seed, **options)
-            p_values += list(pc.contrast(rough_fit(data, covariates)).genes["p_value"])
+            p_values += list(pc.contrast(rough_fit(data, covariates)).genes["p_value"].dropna())
             data, differs = two_conditions(seed, share=0.1, **options)
             called += list(differs[pc.contrast(rough_fit(data, covariates)).genes["fdr"] <= 0.05])
+            n_true += differs.sum()
         row = {"design": name, "KS distance": stats.kstest(p_values, "uniform").statistic}
         row |= {f"% under {p}": 100 * np.mean(np.less(p_values, p)) for p in (0.05, 0.001)}
-        yield row | {"realised FDR %": 100 * (1 - np.mean(called))}
+        yield row | {
+            "realised FDR %": 100 * (1 - np.mean(called)),
+            "found %": 100 * sum(called) / n_true,
+        }
 
 
 def halves(folder):
@@ -199,7 +229,7 @@ def deseq2(folder):
             "DESeq2 finds": (theirs["fdr"] <= 0.05).sum(),
             "we find": (ours["fdr"] <= 0.05).sum(),
             "both": ((ours["fdr"] <= 0.05) & (theirs["fdr"] <= 0.05)).sum(),
-            "unweighted": (stats.false_discovery_control(ours["p_value"]) <= 0.05).sum(),
+            "unweighted": (stats.false_discovery_control(ours["p_value"].dropna()) <= 0.05).sum(),
             "worst rank": ours["p_value"].rank()[theirs["p_value"].nsmallest(20).index].max(),
             "DESeq2's time": theirs["seconds"].iloc[0],
             "our time": seconds,
@@ -236,6 +266,7 @@ def main():
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real tables")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pc.FitWarning)
+    warnings.simplefilter("ignore", pc.InputWarning)
     for name in arguments.parts or PARTS:
         table = pd.DataFrame(PARTS[name](arguments.data)).round(3).to_string(index=False)
         print(PARTS[name].__doc__, table, sep="\n", end="\n\n", flush=True)

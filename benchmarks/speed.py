@@ -117,6 +117,39 @@ def costlier_fits(data):
         row(f"{name}, against CAVI", f"{seconds / cavi:.1f} times as long", detail)
 
 
+def any_prior(data):
+    """Posteriors under a prior, and a new emission, in units of one exact DiBNB fit."""
+    import pyro.distributions as dist
+
+    class ZeroInflated(pc.Emission):
+        parameters = {"gate": (0.1, dist.constraints.unit_interval)}  # noqa: RUF012
+
+        def distribution(self, mean, gate):
+            return dist.ZeroInflatedPoisson(mean, gate=gate)
+
+    few = data.take(np.random.default_rng(0).choice(len(data.table), 300, replace=False))
+    priors = {"mu": dist.LogNormal(2.5, 1.0)}
+    model, own = pc.DiBNB(K, priors=priors), pc.MixedMembership(4, emission=ZeroInflated())
+    pc.profile_intervals(pc.fit(model, few, "exact", max_iter=1), n_draws=2)  # compile
+    pc.fit(own, few, n_starts=1, max_iter=1)  # torch's first optimiser imports its compiler
+    unit = timed(partial(pc.fit, pc.DiBNB(K), data, "exact"), 5)[0]
+
+    def measure(name, work, repeats=1):
+        seconds, result = timed(work, repeats)
+        row(name, f"{seconds / unit:.1f} units", f"{seconds:.1f} s and {unit:.2f} s")
+        return result
+
+    fit = measure("Exact with a log-normal prior on μ", partial(pc.fit, model, data, "exact"), 3)
+    measure("`profile_intervals` on it", partial(pc.profile_intervals, fit), 3)
+    measure("A zero-inflated emission on 300 genes, K = 4", partial(pc.fit, own, few), 3)
+    guide = measure("The marginal guide", partial(pc.fit, model, data, guide="marginal"))
+    row("Its process's peak memory", f"{peak_bytes() / 1e9:.2f} GB", "; ".join(guide.warnings))
+    options = {"n_chains": 2, "n_warmup": 100, "n_draws": 200}
+    work = partial(pc.fit, pc.DiBNB(4, priors=priors), few, "nuts", **options)
+    steps = measure("600 NUTS transitions on 300 genes, K = 4", work).sample_stats["n_steps"]
+    row("Its gradients", f"{steps.mean():.0f} a draw", "two chains, side by side")
+
+
 def run_command(data, *flags, watch=False):
     """The command's seconds on these counts, its peak GB if it is watched, and its fit."""
     with tempfile.TemporaryDirectory() as name:
@@ -175,16 +208,16 @@ def large_command(_):
 
 def iteration_timer(data):
     """A function that times the first twelve iterations, three of which restart every gene."""
-    from pyro_contagion.inference.algorithms.cavi import Ascent
+    from pyro_contagion.inference.algorithms.cavi import VariationalEM
     from pyro_contagion.inference.backend import open_backend
-    from pyro_contagion.inference.starts import find_start
+    from pyro_contagion.inference.initialize import find_start
 
     backend = open_backend("compiled", pc.DiNB(K), data)
     start = find_start(backend, 2, 0)
 
     def mean_seconds():
-        ascent = Ascent(backend, start)
-        return timed(lambda: [ascent.step() for _ in range(12)], 1)[0] / 12
+        em = VariationalEM(backend, start)
+        return timed(lambda: [em.step() for _ in range(12)], 1)[0] / 12
 
     return mean_seconds
 
@@ -203,8 +236,8 @@ def stock_svi(data):
     import pyro
 
     from pyro_contagion.inference.backend import open_backend
+    from pyro_contagion.inference.initialize import find_start
     from pyro_contagion.inference.parameters import stored_params
-    from pyro_contagion.inference.starts import find_start
 
     n = len(data.table)
     ours, fit = timed(lambda: pc.fit(pc.DiNB(K), data))
@@ -230,7 +263,7 @@ def _bound(fit, params):
     """The mean-field bound at these parameters, free of the stock loss's noise."""
     from dataclasses import replace
 
-    from pyro_contagion.inference.fitted import Fitted
+    from pyro_contagion.inference.posterior import posterior_of
 
     values = {
         "profiles": pd.DataFrame(params["mu"]),
@@ -238,7 +271,7 @@ def _bound(fit, params):
         "alpha": pd.Series(params["alpha"]),
         "concentration": pd.DataFrame(np.exp(params["gene.theta.log_nu"])),
     }
-    return Fitted(replace(fit, **values)).mean_field_bounds().sum()
+    return posterior_of(replace(fit, **values)).mean_field_bounds().sum()
 
 
 def scaling(_):
@@ -304,6 +337,7 @@ SECTIONS = {
     for f in (
         whole_fits,
         costlier_fits,
+        any_prior,
         whole_command,
         one_iteration,
         stock_svi,

@@ -1,4 +1,4 @@
-"""Whether DiBNB's memberships are borne out: by replicates on real counts, and in simulation.
+"""How well DiBNB predicts and describes real counts, and its memberships in simulation.
 
 python benchmarks/trust.py [--data FOLDER] [replicates] [checks] [simulated]
 """
@@ -9,20 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from gene_function import STUDIES, K, read_study
+from gene_function import K, libraries, read_study
 from scipy import optimize, stats
 
 import pyro_contagion as pc
 from pyro_contagion.checks.alignment import match_themes
 
-CONFIDENT = 0.9
-SCORED = 2000  # genes, drawn at random
-
-
-def libraries(data, chosen, table=None):
-    names, table = data.table.columns[chosen], data.table if table is None else table
-    epochs = pd.Categorical(data.epochs[names], data.timeline.index, ordered=True)
-    return pc.Counts(table[names], epochs, data.size_factors[names])
+GENES = 2000  # of each real table, drawn at random
 
 
 def free_means(old, new):
@@ -63,61 +56,29 @@ def free_means(old, new):
     return scores.mean()
 
 
-def found_again(fit, new):
-    """The share of all labels, and of confident ones, that the new libraries give again."""
-    same = pc.transform(fit, new).idxmax(axis=1) == fit.labels
-    return same.mean(), same[fit.memberships.max(axis=1) >= CONFIDENT].mean()
-
-
-def found_again_if_right(fit, data, kept):
-    """The same for counts drawn from the fit, in the design of `data`."""
-    given = {name: fit.estimates[name] for name in ("mu", "delta", "alpha", "w", "strength_shares")}
-    given |= {"omega": fit.omega.to_numpy() + 1e-9, "tau": fit.estimates["tau"]}
-    shape = len(data.table), len(data.timeline)
-    order = np.argsort(data.timeline.index.get_indexer(data.epochs), kind="stable")
-    factors = data.size_factors.to_numpy()[order]
-    options = {"replicates": len(order) // shape[1], "size_factors": factors}
-    drawn = pc.simulate(pc.DiBNB(K, priors=given), *shape, **options).data.table
-    table = pd.DataFrame(drawn.to_numpy(), data.table.index, data.table.columns[order])
-    refit = pc.fit(pc.DiBNB(K), libraries(data, kept, table), "exact", start=fit)
-    return found_again(refit, libraries(data, ~kept, table))
-
-
 def replicates(folder):
     """Each replicate is left out in turn. Gains are in nats a count."""
     rows = []
-    for study in [name for name in STUDIES if name != "Cell cycle"]:
-        data = read_study(folder, study)
+    for study in ("yeast", "tcell", "liver"):
+        data = read_study(folder, study, GENES)
         replicate = data.epochs.groupby(data.epochs.to_numpy()).cumcount().to_numpy()
         for left_out in np.unique(replicate):
-            kept = replicate != left_out
-            old, new = libraries(data, kept), libraries(data, ~kept)
-            fit, papers = (pc.fit(family(K), old, "exact") for family in (pc.DiBNB, pc.DiNB))
-            some = np.random.default_rng(0).permutation(len(data.table))[:SCORED]
-            scored, n_counts = new.take(some), new.table.shape[1]
-            ours = pc.score_libraries(fit, scored).mean()
-            row = {
-                "table": study,
-                "over DiNB": (ours - pc.score_libraries(papers, scored).mean()) / n_counts,
-                "over free means": (ours - free_means(old.take(some), scored)) / n_counts,
-                "confident": (fit.memberships.max(axis=1) >= CONFIDENT).mean(),
-            }
-            row["all again"], row["confident again"] = found_again(fit, new)
-            if left_out == 0:
-                row["all if right"], row["confident if right"] = found_again_if_right(
-                    fit, data, kept
-                )
-            rows.append(row)
-            print(pd.Series(row).to_json(double_precision=3), flush=True)
-    print(pd.DataFrame(rows).groupby("table", sort=False).mean().round(3).to_string())
+            old, new = (libraries(data, (replicate == left_out) == side) for side in (False, True))
+            ours, papers = (
+                pc.score_libraries(pc.fit(family(K), old, "exact"), new).mean()
+                for family in (pc.DiBNB, pc.DiNB)
+            )
+            gains = (ours - np.array([papers, free_means(old, new)])) / new.table.shape[1]
+            rows.append({"table": study, "over DiNB": gains[0], "over free means": gains[1]})
+    print(pd.DataFrame(rows).groupby("table", sort=False).agg(["mean", "min", "max"]).round(3))
 
 
 def checks(folder):
-    for study in STUDIES:
-        fit = pc.fit(pc.DiBNB(K), read_study(folder, study), "exact")
-        check, top = pc.check_predictive(fit), fit.memberships.max(axis=1)
+    for study in ("yeast", "tcell", "liver", "cellcycle"):
+        check = pc.check_predictive(pc.fit(pc.DiBNB(K), read_study(folder, study, GENES), "exact"))
         passed = check.table.groupby("statistic")["passed"].agg(lambda p: f"{p.sum()}/{len(p)}")
-        print(f"{study}: {(top >= CONFIDENT).mean():.0%} confident; {passed.to_dict()}")
+        spread = check.table.set_index("statistic").loc["theme_spread"]
+        print(f"{study}: {passed.to_dict()}; theme spread {spread.observed / spread.expected:.2f}")
         print(check.verdict, flush=True)
 
 

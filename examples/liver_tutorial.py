@@ -6,6 +6,7 @@ The counts are from Quagliarini et al. 2019, Mol Cell 76:531 (GSE108688). With
 
 import argparse
 import re
+import textwrap
 from pathlib import Path
 
 from matplotlib import pyplot
@@ -20,7 +21,8 @@ def analyse(folder, images):
     """Draw the figures, and return the blocks of output by name."""
     files = folder / "mouse_liver_hfd_counts.tsv.gz", folder / "mouse_liver_hfd_samples.tsv"
     data = pc.read_counts(*files, epoch=["condition", "time"]).filter(min_count=20)
-    fit = pc.fit(pc.DiBNB(n_themes=10), data, method="cavi")
+    changing, model = pc.changes(data)["fdr"] <= 0.05, pc.DiBNB(n_themes=10, alpha="symmetric")
+    fit = pc.fit(model, data, method="cavi", genes=changing, init="kmeans")
     save(pc.plot.themes(fit), images / "liver_themes.png", CREDIT)
 
     found = pc.contrast(fit, reference="NC")
@@ -32,10 +34,11 @@ def analyse(folder, images):
 
     save(pc.plot.contrast(found), images / "liver_contrast.png", CREDIT)
     summary = found.themes.groupby("theme", sort=False)["log_ratio"].agg(["min", "max"])
-    summary["genes"] = fit.labels.value_counts()
-    summary["differing"] = (found.genes["fdr"] <= 0.05).groupby(fit.labels).sum()
+    summary["genes"] = fit.summary()["genes"]
+    summary["differing"] = (changing & (found.genes["fdr"] <= 0.05)).groupby(fit.labels).sum()
     return {
         "data": repr(data),
+        "replicates": textwrap.fill(pc.check_replicates(fit).verdict, 96),
         "genes": f"{found}\n{top.to_string(float_format='{:.2g}'.format)}",
         "themes": summary.round(2).to_string(),
     }

@@ -4,6 +4,8 @@ Here NUTS samples θ and sums z out, and the rates stay at the fit's estimates. 
 posterior use `pc.fit(model, data, "nuts")`, which integrates θ out: see docs/bayesian-workflow.md.
 """
 
+import warnings
+
 import pyro
 from pyro.infer import MCMC, NUTS
 
@@ -15,12 +17,13 @@ model = pc.DiP(n_themes=3, alpha=1.0)
 fit = pc.fit(model, data, method="exact")
 
 pyro.set_rng_seed(0)
-with pc.param_scope(fit):
+# The scope warns that the guide isn't this fit's posterior, but only the model is used here.
+with warnings.catch_warnings(action="ignore", category=pc.FitWarning), pc.param_scope(fit):
     kernel = NUTS(model.model, max_plate_nesting=2, max_tree_depth=3)  # shallow, to be quick
     mcmc = MCMC(kernel, num_samples=150, warmup_steps=50, disable_progbar=True)
     mcmc.run(data)
+    sampled = pc.from_pyro(model, data, mcmc)  # in the scope, whose store has the rates
 
-theta = mcmc.get_samples()["theta"].numpy()  # draws x genes x themes
-error = (fit.memberships - theta.mean(axis=0)).abs()
+error = (fit.memberships - sampled.memberships).abs()
 print(f"Mean distance between E[θ] by NUTS and by exact inference: {error.mean(axis=None):.3f}")
 print(f"Divergences: {len(mcmc.diagnostics()['divergences']['chain 0'])}")

@@ -44,15 +44,19 @@ def analyse(folder, out, report):
     """Draw the figures, and yield each block of output with its name."""
     data = pc.read_counts(folder / "fission_counts.tsv.gz", folder / "fission_wt_samples.tsv")
     data = data.filter(min_count=20)
-    model = pc.DiBNB(n_themes=10)
+    tested = pc.changes(data)
+    changing = tested["fdr"] <= 0.05
+    yield "changes", f"{changing.sum()} {(changing & (tested['fold'] >= 2)).sum()}"
 
-    svi = pc.fit(model, data)
-    comparison = pc.compare(svi, pc.fit(model, data, method="cavi"))
+    model, some = pc.DiBNB(n_themes=10, alpha="symmetric"), data.take(changing.to_numpy())
+    svi = pc.fit(model, some, init="kmeans")
+    comparison = pc.compare(svi, pc.fit(model, some, method="cavi", init="kmeans"))
     yield "comparison", textwrap.fill(comparison.verdict, 96)
-    fit = pc.fit(model, data, method="exact", start=svi)
-    yield "fit", repr(fit)
+    fit = pc.fit(model, data, method="exact", genes=changing, start=svi)
+    yield "fit", "\n".join(textwrap.fill(line, 100) for line in repr(fit).splitlines())
+    names = "SVI, the changing genes", "Exact, all genes"
     _, axes = pyplot.subplots(2, figsize=(9, 4.4), layout="constrained")
-    for ax, one, name in zip(axes, (svi, fit), ("SVI", "Exact"), strict=True):
+    for ax, one, name in zip(axes, (svi, fit), names, strict=True):
         pc.plot.structure(one, ax=ax)
         top = one.memberships.max(axis=1).mean()
         heading = f"{name}: mean top membership {top:.2f}"
@@ -68,6 +72,9 @@ def analyse(folder, out, report):
     credit = f"{CREDIT} Headings: the best PomBase GO slim set at an FDR of 0.001."
     save(themes_with_functions(fit, enrichment), out / "yeast_themes.png", credit)
 
+    replicates = pc.check_replicates(fit)
+    themes = replicates.themes.reset_index().to_string(index=False, float_format="{:.2f}".format)
+    yield "replicates", f"{textwrap.fill(replicates.verdict, 96)}\n{themes}"
     stability = pc.stability(fit, start=svi)
     yield (
         "stability",
@@ -78,19 +85,20 @@ def analyse(folder, out, report):
     strongest = fit.summary()["fold_range"].idxmax()
     typical = stability.characteristic[stability.characteristic["theme"] == strongest]
     # An abundant gene, so that it is the themes and not the counts that leave its place open.
-    torn = fit.memberships.max(axis=1)[fit.omega > fit.omega.quantile(0.9)].sub(0.5).abs().idxmin()
+    abundant = changing & (fit.omega > fit.omega.quantile(0.9))
+    torn = fit.memberships.max(axis=1)[abundant].sub(0.5).abs().idxmin()
     for ax, gene in zip(axes, (typical.index[0], torn), strict=True):
         pc.plot.gene(fit, gene, ax=ax)
     save(axes, out / "yeast_genes.png")
 
     predictive = pc.check_predictive(fit)
-    selection = pc.select_themes(model, data, range(2, 21), rule="reproducible")
+    selection = pc.select_themes(model, data, range(2, 21), genes=changing, rule="reproducible")
     yield "checks", "\n".join(textwrap.fill(x, 96) for x in (predictive.verdict, selection.reason))
 
     last = data.table.columns.str.endswith("r3")
     old, new = (
-        pc.Counts(data.table.loc[:, some], data.epochs[some], data.size_factors[some])
-        for some in (~last, last)
+        pc.Counts(data.table.loc[:, side], data.epochs[side], data.size_factors[side])
+        for side in (~last, last)
     )
     scores = {
         family.__name__: pc.score_libraries(pc.fit(family(10), old, "exact"), new).mean()
@@ -100,6 +108,7 @@ def analyse(folder, out, report):
 
     if report:
         checks = {"predictive": predictive, "selection": selection, "stability": stability}
+        checks["replicates"] = replicates
         pc.report(fit, report, enrichment=enrichment, title="Yeast under osmotic stress", **checks)
 
 

@@ -7,38 +7,50 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import baselines as baselines
-    from .analysis.adjustment import adjusted_depth as adjusted_depth
-    from .analysis.adjustment import covariate_effects as covariate_effects
+    from .analysis.calibration import check_calibration as check_calibration
+    from .analysis.contrasts import adjusted_depth as adjusted_depth
     from .analysis.contrasts import contrast as contrast
+    from .analysis.contrasts import covariate_effects as covariate_effects
+    from .analysis.courses import courses as courses
+    from .analysis.courses import theme_scores as theme_scores
+    from .analysis.editing import merge_themes as merge_themes
+    from .analysis.editing import split_theme as split_theme
     from .analysis.enrichment import enrich as enrich
+    from .analysis.model_comparison import compare_models as compare_models
+    from .analysis.repeatability import check_replicates as check_replicates
     from .analysis.selection import select_themes as select_themes
+    from .analysis.significance import changes as changes
     from .analysis.stability import stability as stability
     from .checks.comparison import compare as compare
     from .checks.export import to_arviz as to_arviz
     from .checks.predictive import check_predictive as check_predictive
     from .checks.prior import prior_predictive as prior_predictive
     from .checks.validation import cross_validate as cross_validate
-    from .data.cautions import InputWarning as InputWarning
     from .data.counts import Counts as Counts
-    from .data.moments import describe as describe
+    from .data.quality import describe as describe
     from .data.read import read_counts as read_counts
+    from .data.wording import InputWarning as InputWarning
     from .errors import FitWarning as FitWarning
     from .errors import InputError as InputError
-    from .inference.draws import profile_intervals as profile_intervals
-    from .inference.evidence import log_likelihood as log_likelihood
     from .inference.fit import fit as fit
-    from .inference.fitted import param_scope as param_scope
+    from .inference.from_pyro import from_pyro as from_pyro
+    from .inference.interpolation import predict_profiles as predict_profiles
+    from .inference.intervals import profile_intervals as profile_intervals
+    from .inference.posterior import param_scope as param_scope
+    from .inference.predict import log_likelihood as log_likelihood
+    from .inference.predict import score_libraries as score_libraries
+    from .inference.predict import transform as transform
     from .inference.result import Fit as Fit
-    from .inference.scoring import score_libraries as score_libraries
-    from .inference.transform import transform as transform
+    from .models import stock_priors as priors  # noqa: F401
+    from .models.model import DiBNB as DiBNB
+    from .models.model import DiNB as DiNB
+    from .models.model import DiP as DiP
     from .models.model import MixedMembership as MixedMembership
-    from .models.named import DiBNB as DiBNB
-    from .models.named import DiNB as DiNB
-    from .models.named import DiP as DiP
+    from .models.model import paper_models as paper_models
     from .models.parts.assignments import Assignment as Assignment
     from .models.parts.assignments import Sticky as Sticky
+    from .models.parts.base import Term as Term
     from .models.parts.emissions import Emission as Emission
-    from .models.parts.terms import Term as Term
     from .models.simulation import simulate as simulate
     from .output import plot as plot
     from .output.report import report as report
@@ -49,42 +61,53 @@ if TYPE_CHECKING:
 _HOMES = {
     "Assignment": "models.parts.assignments",
     "Counts": "data.counts",
-    "DiBNB": "models.named",
-    "DiNB": "models.named",
-    "DiP": "models.named",
+    "DiBNB": "models.model",
+    "DiNB": "models.model",
+    "DiP": "models.model",
     "Emission": "models.parts.emissions",
     "Fit": "inference.result",
     "FitWarning": "errors",
     "InputError": "errors",
-    "InputWarning": "data.cautions",
+    "InputWarning": "data.wording",
     "MixedMembership": "models.model",
     "Sticky": "models.parts.assignments",
-    "Term": "models.parts.terms",
-    "adjusted_depth": "analysis.adjustment",
+    "Term": "models.parts.base",
+    "adjusted_depth": "analysis.contrasts",
+    "changes": "analysis.significance",
+    "check_calibration": "analysis.calibration",
     "check_predictive": "checks.predictive",
+    "check_replicates": "analysis.repeatability",
     "compare": "checks.comparison",
+    "compare_models": "analysis.model_comparison",
     "contrast": "analysis.contrasts",
-    "covariate_effects": "analysis.adjustment",
+    "courses": "analysis.courses",
+    "covariate_effects": "analysis.contrasts",
     "cross_validate": "checks.validation",
-    "describe": "data.moments",
+    "describe": "data.quality",
     "enrich": "analysis.enrichment",
     "fit": "inference.fit",
+    "from_pyro": "inference.from_pyro",
     "load": "output.saved",
-    "log_likelihood": "inference.evidence",
-    "param_scope": "inference.fitted",
+    "log_likelihood": "inference.predict",
+    "merge_themes": "analysis.editing",
+    "paper_models": "models.model",
+    "param_scope": "inference.posterior",
+    "predict_profiles": "inference.interpolation",
     "prior_predictive": "checks.prior",
-    "profile_intervals": "inference.draws",
+    "profile_intervals": "inference.intervals",
     "read_counts": "data.read",
     "report": "output.report",
     "save": "output.saved",
-    "score_libraries": "inference.scoring",
+    "score_libraries": "inference.predict",
     "select_themes": "analysis.selection",
     "simulate": "models.simulation",
+    "split_theme": "analysis.editing",
     "stability": "analysis.stability",
+    "theme_scores": "analysis.courses",
     "to_arviz": "checks.export",
-    "transform": "inference.transform",
+    "transform": "inference.predict",
 }
-_MODULES = {"baselines": "baselines", "plot": "output.plot"}
+_MODULES = {"priors": "models.stock_priors", "baselines": "baselines", "plot": "output.plot"}
 
 __all__ = [*_HOMES, *_MODULES]
 

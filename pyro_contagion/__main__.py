@@ -1,11 +1,11 @@
 """The command as a process of its own: `pyro-contagion`, or `python -m pyro_contagion`."""
 
 from .cli import main
-from .commands.haste import own_process
+from .commands.process import tuned_process
 
 
 def run() -> None:
-    with own_process():
+    with tuned_process():
         main()
 
 

@@ -3,6 +3,8 @@
 This module imports nothing heavy, so that `--help` and a mistyped flag answer at once.
 """
 
+import shlex
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -30,8 +32,9 @@ Files = Annotated[
     list[Path],
     Argument(
         metavar="COUNTS",
-        help="A table of genes by libraries, a workbook, a 10x folder or an .h5ad file, or "
-        "several files to join by gene.",
+        help="A table of genes by libraries, a workbook, an R file, a 10x folder or an .h5ad "
+        "file; several files to join by gene; or a folder of results from salmon, kallisto, RSEM "
+        "or STAR.",
     ),
 ]
 Samples = Annotated[
@@ -49,7 +52,7 @@ Epoch = Annotated[
         "--epoch",
         "COLUMN",
         "The sheet's column that gives each library's epoch; 'time' by default. Repeat the flag "
-        "to combine columns.",
+        "to combine columns. DAY+TIME adds a column of times of day to one of days or dates.",
     ),
 ]
 EpochOrder = Annotated[
@@ -72,7 +75,26 @@ SizeFactors = Annotated[
     _option(
         "--size-factors",
         "HOW",
-        "median-ratio, none, or a file with a library and its factor on each line.",
+        "median-ratio, spike-ins (from rows such as ERCC-00002), none, or a file with a library "
+        "and its factor on each line.",
+    ),
+]
+ControlGenes = Annotated[
+    str | None,
+    _option(
+        "--control-genes",
+        "FILE|A,B,...",
+        "Estimate the size factors from these genes, which are known not to change.",
+    ),
+]
+SumBy = Annotated[
+    str | None,
+    _option(
+        "--sum-by",
+        "COLUMN",
+        "Add up the libraries of an epoch that share a value in this column of the sheet, such as "
+        "the lanes of one sample. By default the runs of an SRA experiment are added up; 'none' "
+        "keeps them apart.",
     ),
 ]
 SumDuplicates = Annotated[bool, Option("--sum-duplicates", help="Add up rows that share an id.")]
@@ -90,7 +112,12 @@ Transposed = Annotated[
         show_default=False,
     ),
 ]
-Worksheet = Annotated[str | None, _option("--worksheet", "NAME", "The worksheet with the counts.")]
+Worksheet = Annotated[
+    str | None,
+    _option(
+        "--worksheet", "NAME", "The worksheet, or the object of an .RData file, with the counts."
+    ),
+]
 Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: '.' or ','.")]
 Encoding = Annotated[
     str | None, _option("--encoding", "NAME", "The files' code page, such as cp1250.")
@@ -106,6 +133,44 @@ GeneNames = Annotated[
 ]
 Layer = Annotated[
     str | None, _option("--layer", "NAME", "The counts of an .h5ad file: a layer, X or raw.")
+]
+Reference = Annotated[
+    str | None,
+    _option(
+        "--reference",
+        "CONDITION",
+        "The control, with which the other conditions are compared; the first by default.",
+    ),
+]
+GeneSets = Annotated[
+    Path | None,
+    _option(
+        "--gene-sets",
+        "FILE",
+        "Test each theme for these gene sets: a GMT file, a GAF file, or a table of terms and "
+        "genes.",
+    ),
+]
+Background = Annotated[
+    str | None,
+    _option(
+        "--background",
+        "NAME",
+        "With --gene-sets, the fitted genes that a theme is compared with: annotated (those "
+        "in some set, and the default) or all.",
+    ),
+]
+H5ad = Annotated[
+    bool, Option("--h5ad", help="Also write the counts, sheet and results as AnnData.")
+]
+Baseline = Annotated[
+    str | None,
+    _option(
+        "--baseline",
+        "EPOCH|CONDITION",
+        "What the folds of courses.tsv are against: an epoch, or a control condition time by time. "
+        "By default, each gene's mean.",
+    ),
 ]
 Out = Annotated[Path, _option("--out", "DIR", "The folder for the results.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results in --out.")]
@@ -130,17 +195,22 @@ def _program(
 
 @app.command()
 def demo(
-    out: Out = Path("demo"), seed: Seed = 0, force: Force = False, quiet: Quiet = False
+    context: typer.Context,
+    out: Out = Path("demo"),
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
 ) -> None:
     """Fit simulated counts by SVI, and check the fit against CAVI."""
     with guarded():
-        from .commands.demo import run_demo
+        from .commands.fit import run_demo
 
-        run_demo(out, seed, force, Console(quiet))
+        run_demo(out, seed, force, Console(quiet), context.obj)
 
 
 @app.command()
 def fit(
+    context: typer.Context,
     counts: Files,
     *,
     themes: Annotated[
@@ -152,13 +222,42 @@ def fit(
             "default it is chosen from 2-20.",
         ),
     ] = None,
+    rule: Annotated[
+        str | None,
+        _option(
+            "--rule",
+            "NAME",
+            "How to choose the number of themes: reproducible or plateau. By default it is "
+            "reproducible, but plateau if you type a range of --themes for the paper's emissions, "
+            "nb and poisson.",
+        ),
+    ] = None,
     out: Out,
     samples: Samples = None,
     epoch: Epoch = None,
     epoch_order: EpochOrder = None,
     drop: Drop = None,
     skip_absent: SkipAbsent = False,
+    sum_by: SumBy = None,
     min_count: MinCount = 20,
+    genes: Annotated[
+        str | None,
+        _option(
+            "--genes",
+            "changing|all|FILE",
+            "The genes to learn the themes from: those that change beyond their replicate noise, "
+            "all, or a file with an id or name on each line. Every gene gets a membership. By "
+            "default changing, but all without replicates or with the paper's emissions.",
+        ),
+    ] = None,
+    min_fold: Annotated[
+        float | None,
+        _option(
+            "--min-fold",
+            "X",
+            "Of those, take only genes whose highest level is at least X times their lowest.",
+        ),
+    ] = None,
     emission: Annotated[
         str | None,
         _option(
@@ -196,14 +295,8 @@ def fit(
             "the flag for more.",
         ),
     ] = None,
-    reference: Annotated[
-        str | None,
-        _option(
-            "--reference",
-            "CONDITION",
-            "The control, with which the other conditions are compared; the first by default.",
-        ),
-    ] = None,
+    reference: Reference = None,
+    baseline: Baseline = None,
     method: Annotated[
         str | None,
         _option(
@@ -215,7 +308,7 @@ def fit(
     ] = None,
     seed: Seed = 0,
     n_starts: Annotated[
-        int | None, _option("--n-starts", "N", "Short starts, of which the best is finished.")
+        int | None, _option("--n-starts", "N", "Starts, of which the best is finished.")
     ] = None,
     max_iter: Annotated[int | None, _option("--max-iter", "N", "The most iterations.")] = None,
     batch_size: Annotated[
@@ -227,15 +320,12 @@ def fit(
     no_compare: Annotated[
         bool, Option("--no-compare", help="Don't check an SVI fit against CAVI.")
     ] = False,
-    gene_sets: Annotated[
-        Path | None, _option("--gene-sets", "GMT", "Test each theme for these gene sets.")
-    ] = None,
+    gene_sets: GeneSets = None,
+    background: Background = None,
     stability: Annotated[
         bool, Option("--stability", help="Refit on resampled genes to see which themes return.")
     ] = False,
-    h5ad: Annotated[
-        bool, Option("--h5ad", help="Also write the counts, sheet and results as AnnData.")
-    ] = False,
+    h5ad: H5ad = False,
     jobs: Annotated[
         int | None,
         _option(
@@ -248,6 +338,7 @@ def fit(
         str | None, _option("--scheduler", "ADDRESS", "Run those on a Dask cluster instead.")
     ] = None,
     size_factors: SizeFactors = "median-ratio",
+    control_genes: ControlGenes = None,
     sum_duplicates: SumDuplicates = False,
     assume_counts: AssumeCounts = False,
     strand: Strand = None,
@@ -271,7 +362,64 @@ def fit(
         from .commands.fit import run_fit
         from .commands.flags import Plan, Source, from_flags
 
-        run_fit(from_flags(Source, flags), from_flags(Plan, flags), out, force, Console(quiet))
+        run_fit(
+            from_flags(Source, flags),
+            from_flags(Plan, flags),
+            out,
+            force,
+            Console(quiet),
+            context.obj,
+        )
+
+
+@app.command()
+def report(
+    context: typer.Context,
+    results: Annotated[
+        Path, Argument(metavar="RESULTS", help="A folder that fit or report wrote, or a fit.nc.")
+    ],
+    *,
+    out: Out,
+    name: Annotated[
+        list[str] | None,
+        _option("--name", "N=TEXT", "A name for theme N. Repeat the flag for more."),
+    ] = None,
+    names: Annotated[
+        Path | None, _option("--names", "FILE", "A theme's number and its name on each line.")
+    ] = None,
+    merge: Annotated[
+        list[str] | None,
+        _option("--merge", "N,M,...", "Themes to pool into one. Repeat the flag for more groups."),
+    ] = None,
+    split: Annotated[
+        list[str] | None, _option("--split", "N", "A theme to part in two. Repeat it for more.")
+    ] = None,
+    mark: Annotated[
+        list[str] | None,
+        _option("--mark", "FILE|A,B,...", "Genes to name on the heat map, by id or by name."),
+    ] = None,
+    gene_sets: GeneSets = None,
+    background: Background = None,
+    baseline: Baseline = None,
+    reference: Reference = None,
+    h5ad: H5ad = False,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Redo the tables, figure and report of a saved run, with your own edits.
+
+    Themes go by their numbers in RESULTS. Its names, marks, baseline, control and gene sets stay
+    unless you give others.
+
+    \b
+    pyro-contagion report results --merge 3,4 --name "1=Early response" --out paper
+    """
+    flags = dict(locals())
+    with guarded():
+        from .commands.fit import run_report
+        from .commands.flags import Revision, from_flags
+
+        run_report(from_flags(Revision, flags), out, force, Console(quiet), context.obj)
 
 
 @app.command()
@@ -282,8 +430,10 @@ def describe(
     epoch_order: EpochOrder = None,
     drop: Drop = None,
     skip_absent: SkipAbsent = False,
+    sum_by: SumBy = None,
     min_count: MinCount = 20,
     size_factors: SizeFactors = "median-ratio",
+    control_genes: ControlGenes = None,
     sum_duplicates: SumDuplicates = False,
     assume_counts: AssumeCounts = False,
     strand: Strand = None,
@@ -295,7 +445,7 @@ def describe(
     gene_names: GeneNames = None,
     layer: Layer = None,
 ) -> None:
-    """Look at the libraries and the moments, and advise on the emission."""
+    """Look at the libraries and the moments, and advise on the model."""
     flags = dict(locals())
     with guarded():
         from .commands.describe import run_describe
@@ -306,4 +456,5 @@ def describe(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit with its status."""
-    app(arguments, prog_name="pyro-contagion")
+    words = sys.argv[1:] if arguments is None else arguments
+    app(arguments, prog_name="pyro-contagion", obj=shlex.join(["pyro-contagion", *words]))

@@ -1,6 +1,7 @@
 """Slow, independent versions of what the package computes, written with SciPy's densities."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,17 @@ def ragged(model, n_genes=60, seed=0):
     table = data.table.drop(columns=data.table.columns[3]).astype(float)
     table.iloc[0, 0] = table.iloc[1, 2] = table.iloc[2, 3] = table.iloc[2, 4] = np.nan
     return pc.Counts(table, data.epochs[table.columns], data.size_factors[table.columns])
+
+
+def nearby(fit):
+    """The fit with a rate moved a tenth either way between two themes, which keeps σ_t."""
+    for sign, epoch in itertools.product((-0.1, 0.1), range(len(fit.profiles))):
+        mu = fit.profiles.copy()
+        mu.iloc[epoch, :2] += sign * mu.iloc[epoch, :2].min() * np.array([1, -1])
+        shares = (
+            {"rho": mu.div(mu.sum(axis=1), axis=0).to_numpy()} if "rho" in fit.estimates else {}
+        )
+        yield replace(fit, profiles=mu, estimates=fit.estimates | shares)
 
 
 def log_densities(fit, n):

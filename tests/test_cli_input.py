@@ -55,3 +55,43 @@ def test_fit_warns_before_fitting_even_when_quiet(run, monkeypatch):
 def test_h5ad_is_among_the_results_only_on_request():
     assert "results.h5ad" in Plan("2", h5ad=True).extra_files
     assert "results.h5ad" not in Plan("2").extra_files
+
+
+@pytest.mark.parametrize(
+    ("themes", "flags", "rule"),
+    [
+        (None, {}, "reproducible"),
+        ("2-20", {}, "reproducible"),
+        (None, {"emission": "nb"}, "reproducible"),
+        ("2-20", {"emission": "nb"}, "plateau"),
+        ("2-20", {"emission": "nb", "rule": "reproducible"}, "reproducible"),
+        (None, {"rule": "plateau"}, "plateau"),
+    ],
+)
+def test_the_flag_outranks_the_implied_rule(themes, flags, rule):
+    assert Plan(themes, **flags).chosen_rule == rule
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--rule plato", "Did you mean 'plateau'"),
+        ("--rule plateau --themes 3", "--rule needs a range"),
+        ("--background all", "--background needs --gene-sets"),
+        ("--background genome --gene-sets sets.gmt", "'annotated', 'all'"),
+    ],
+)
+def test_unusable_rule_and_background_are_refused(run, flags, message):
+    assert message in run("fit", f"--out out {flags}").err
+
+
+@pytest.mark.parametrize("themes", ["201", "2-99999999999999999999", "2-1e30"])
+def test_too_many_themes_name_the_limit(themes):
+    with pytest.raises(InputError, match=r"limit (is|of) 200"):
+        Plan(themes)
+
+
+def test_sums_and_controls_reach_the_reader(run):
+    out, _ = run("describe", "--sum-by time --control-genes g1,g2")
+    assert "in 3 libraries" in out
+    assert "from 2 control genes" in out

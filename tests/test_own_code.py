@@ -151,14 +151,18 @@ def test_theta_may_be_given_in_single_precision(data):
     np.testing.assert_array_equal(fit.memberships, theta)
 
 
-def test_a_reparametrised_theta_is_not_a_known_one(data):
+def test_a_reparametrised_theta_is_integrated_out(data):
     def prior():
         normal = dist.Normal(torch.zeros(K - 1), 1.0).to_event(1)
         return dist.TransformedDistribution(normal, dist.transforms.StickBreakingTransform())
 
     model = under(poutine.reparam(config={"theta": TransformReparam()}), priors={"theta": prior})
-    with pytest.raises(pc.InputError, match="needs a Dirichlet prior on theta"):
-        pc.log_likelihood(pc.fit(model, data, **BRIEF))
+    fit = pc.fit(model, data, **BRIEF)
+    (y, means), odds = cells(fit), np.linspace(-8, 8, 801)
+    by_theme = stats.poisson.logpmf(y, means).sum(axis=2)[..., None]
+    given = special.logsumexp(by_theme + special.log_expit([odds, -odds]), axis=2).sum(axis=1)
+    expected = special.logsumexp(given + stats.norm.logpdf(odds), axis=1, b=np.diff(odds)[0])
+    np.testing.assert_allclose(pc.log_likelihood(fit), expected, atol=0.2)
 
 
 class Level(pc.Term):

@@ -12,7 +12,6 @@ from pyro import poutine
 from scipy import integrate, special, stats
 
 import pyro_contagion as pc
-from pyro_contagion.inference.fitted import Fitted
 from tests.own_models import (
     ChangeCounts,
     Onward,
@@ -49,15 +48,14 @@ def test_every_model_goes_through_every_method_and_check(model, tmp_path):
 
     evidence = pc.log_likelihood(exact)
     best = exact
-    if Fitted(exact).integrates_omega:  # it then maximises another likelihood than this one
-        at_totals = pc.DiBNB(model.n_themes, model.flavor, {"omega": exact.omega})
-        best = pc.fit(at_totals, data, "exact", n_starts=2)
+    if exact.marginalization.omega == "integrated":  # so it maximised another likelihood
+        best = pc.fit(model, data, "exact", n_starts=2, omega="totals")
     assert pc.log_likelihood(best).mean() > pc.log_likelihood(cavi).mean() - 0.02
     assert pc.log_likelihood(exact, new).mean() == pytest.approx(evidence.mean(), rel=0.1)
     again = pc.transform(exact, data.take(range(20)))
     assert (again - exact.memberships.iloc[:20]).abs().mean(axis=None) < 0.01
     assert pc.check_predictive(exact, n_draws=10).table["passed"].mean() > 0.85
-    export = pc.to_arviz(exact, genes=data.table.index[:30], n_draws=20)
+    export = pc.to_arviz(exact, genes=data.table.index[:30], n_draws=60)
     theta = export.posterior["theta"].mean(("chain", "draw"))
     assert np.abs(theta.values - exact.memberships.iloc[:30].values).mean() < 0.03
 

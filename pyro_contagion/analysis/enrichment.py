@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -16,14 +16,18 @@ import pandas as pd
 from scipy import sparse
 
 from ..checks.alignment import Themed, label_positions
-from ..errors import FitWarning, InputError, check_integer, listing
-from .fdr import adjusted
+from ..data.wording import option, plural
+from ..errors import FitWarning, InputError, check_choice, check_integer, listing
 from .gene_sets import as_gene_sets, match_members, read_gmt
+from .significance import benjamini_hochberg
 
 __all__ = ["Enrichment", "enrich", "read_gmt"]
 
 #: Few ids match when they are less than this share of the fitted genes and of the sets' ids.
 FEW = 0.25
+
+#: A collection of fewer sets than this was probably picked by hand.
+FEW_SETS = 20
 
 #: Two sets are of one group when they share this much of the smaller one's genes in the theme.
 GROUPED = 0.5
@@ -39,16 +43,18 @@ class Enrichment:
 
     Attributes:
         table: a row for each `theme` and `gene_set`, by theme and then by `p_value`. `set_size`
-            counts the set's fitted genes, `theme_size` the theme's, and `overlap` those in both;
-            when weighted, the last two are sums of memberships. `fold` is `overlap` over
+            counts the set's genes in the background, `theme_size` the theme's, and `overlap` those
+            in both; when weighted, the last two are sums of memberships. `fold` is `overlap` over
             `expected`. `odds_ratio` has 0.5 added to each cell, and `odds_ratio_lower` is the
             lower end of its 95% interval. `fdr` is Benjamini and Hochberg's, over the whole table.
             `group` is, for an enriched set, the best set whose genes in the theme are largely the
-            same, which may be itself. It is empty for the others.
+            same, which may be itself. It is empty for the others. `genes` lists the ids in both,
+            for a row within an FDR of 0.05, and `gene_names` their names if the genes have any.
         notes: sentences on how many ids matched and how, and on sets that were left out.
-        n_genes: the background: the fitted genes that have a label.
+        n_genes: the fitted genes that have a label.
         n_matched: those of them that are in some set.
         weighted: whether genes counted by their memberships.
+        background: "annotated" if the tests drew from `n_matched` genes, "all" if from `n_genes`.
     """
 
     table: pd.DataFrame
@@ -56,6 +62,7 @@ class Enrichment:
     n_genes: int
     n_matched: int
     weighted: bool
+    background: str = "all"
 
     def top(
         self,
@@ -109,21 +116,26 @@ class Enrichment:
 
 def enrich(
     fit: Themed,
-    gene_sets: str | os.PathLike[str] | Mapping[str, Iterable[str]],
+    gene_sets: str | os.PathLike[str] | pd.DataFrame | Mapping[str, Iterable[str]],
     *,
+    background: str = "annotated",
     weighted: bool = False,
     min_membership: float = 0.0,
     min_size: int = 5,
     max_size: int | None = None,
 ) -> Enrichment:
-    """Test each gene set for over-representation in each theme, against the fitted genes.
+    """Test each gene set for over-representation in each theme.
 
     By default a theme's genes are those it labels, and the test is the one-sided hypergeometric.
+    A gene that the themes weren't learned from counts for none, and stays in the background.
 
     Args:
         fit: a fit or a baseline.
-        gene_sets: a GMT file, plain or compressed, or a mapping from names to gene ids. Members
-            may be ids or `data.gene_names`, with other version suffixes or in another letter case.
+        gene_sets: a GMT or GAF file; a table of terms and genes, as a file or a DataFrame; or a
+            mapping from names to gene ids. Members may be ids or `data.gene_names`, with other
+            version suffixes or in another letter case.
+        background: "annotated" for the fitted genes that are in some set, as in clusterProfiler,
+            or "all" for every fitted gene. A lone set is always tested against all.
         weighted: count gene n in every theme k by E[θ_nk]. The p-value is then the chance that
             as many genes, drawn at random with replacement, have at least that sum.
         min_membership: a gene counts for a theme only from this membership up. It stays in the
@@ -131,22 +143,35 @@ def enrich(
         min_size, max_size: test only sets with this many fitted genes.
 
     Warns:
-        FitWarning: if few ids match.
+        FitWarning: if few ids match, or a few sets make a small background.
+
+    Returns:
+        An `Enrichment`, whose `table` has a row for each theme and set.
+
+    Examples:
+        >>> sets = {"first": data.table.index[:150], "last": data.table.index[150:]}
+        >>> len(pc.enrich(fit, sets).table)
+        6
     """
     weights, kept = _weights(fit, weighted, min_membership)
+    check_choice("background", background, ("annotated", "all"))
     check_integer("min_size", min_size)
     if max_size is not None:
         check_integer("max_size", max_size, min_size)
-    members, descriptions, read_notes = as_gene_sets(gene_sets)
-    data, ids = getattr(fit, "data", None), set().union(*members.values())
-    genes = fit.memberships.index.astype(str)[kept]
+    data, genes = getattr(fit, "data", None), fit.memberships.index.astype(str)[kept]
     symbols = None if data is None or data.gene_names is None else data.gene_names[kept]
-    rows, match_notes = match_members(
-        ids, genes, symbols, () if data is None else data.dropped.index
+    match = partial(
+        match_members, ids=genes, names=symbols, unfitted=() if data is None else data.dropped.index
     )
+    members, descriptions, read_notes = as_gene_sets(gene_sets, lambda words: match(words)[0])
+    ids = set().union(*members.values())
+    rows, match_notes = match(ids)
     incidence = _incidence(members, rows, len(genes))
-    n_matched = len(np.unique(incidence.indices))
+    annotated = np.unique(incidence.indices)
+    n_matched = len(annotated)
     notes = [f"{n_matched:,} of the {len(genes):,} fitted genes are in some gene set."]
+    if getattr(fit, "genes", None) is not None:
+        notes.append("A theme holds only genes that the themes were learned from.")
     notes += [*read_notes, *match_notes]
     if few := not n_matched or n_matched < FEW * min(len(genes), len(ids)):
         notes.append(_mismatch(genes, symbols, ids, n_matched))
@@ -166,6 +191,15 @@ def enrich(
             f"{len(tested):,} of {len(sizes):,} sets have {wanted} fitted genes and were tested."
         )
 
+    background, remarks = _background(background, sizes[sizes > 0], n_matched, len(genes))
+    notes[1:1] = remarks
+    listed = {"genes": genes.to_numpy(object)}
+    if symbols is not None:
+        listed["gene_names"] = np.where(symbols.isna(), listed["genes"], symbols.astype(str))
+    if background == "annotated":
+        incidence, weights = incidence[:, annotated], weights[annotated]
+        listed = {column: words[annotated] for column, words in listed.items()}
+
     names = np.array(list(members), object)[tested]
     table = _test(incidence[tested], weights, weighted)
     position = np.tile(np.arange(weights.shape[1]), len(names))
@@ -174,12 +208,39 @@ def enrich(
     table.insert(2, "description", [descriptions.get(name, "") for name in table["gene_set"]])
     order = np.lexsort((-table["fold"], table["p_value"], position))
     table["group"] = _groups(table, incidence[tested], weights)
+    table = table.assign(**_members(table, incidence[tested], weights, listed))
     table = table.iloc[order].reset_index(drop=True)
-    return Enrichment(table, tuple(notes), len(genes), n_matched, bool(weighted))
+    return Enrichment(table, tuple(notes), len(genes), n_matched, bool(weighted), background)
+
+
+def _background(
+    asked: str, sizes: np.ndarray, n_annotated: int, n_genes: int
+) -> tuple[str, list[str]]:
+    """The background to use with sets of these sizes, and what to say of it."""
+    if n_annotated == n_genes:
+        return asked, []
+    if asked == "all":
+        return asked, [
+            "The background is all fitted genes, so a theme of well-studied genes can seem "
+            "enriched for any set."
+        ]
+    if sizes.min() == n_annotated:
+        return "all", ["A lone set can't be its own background, so all fitted genes are."]
+    notes = ["Those annotated genes are the background."]
+    few_sets, few_genes = len(sizes) < FEW_SETS, n_annotated < FEW * n_genes
+    if few_sets or few_genes:
+        notes.append(
+            f"With only {plural(len(sizes), 'set')} and {n_annotated:,} annotated genes, each set "
+            "is compared with the others, and what they share can't show. If you picked the sets "
+            f"yourself, test against all fitted genes: {option('background', 'all')}."
+        )
+    if few_sets and few_genes:
+        warnings.warn(notes[-1], FitWarning, stacklevel=3)
+    return asked, notes
 
 
 def _weights(fit: Any, weighted: bool, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """How much each gene of the background counts for each theme, and a mask of those genes."""
+    """How much each labelled gene counts for each theme, and a mask of those genes."""
     if not isinstance(getattr(fit, "memberships", None), pd.DataFrame):
         raise InputError(f"Expected a fit or a baseline, not {type(fit).__name__}.")
     if isinstance(least, bool) or not isinstance(least, Real) or not 0 <= float(least) <= 1:
@@ -188,6 +249,8 @@ def _weights(fit: Any, weighted: bool, least: float) -> tuple[np.ndarray, np.nda
     keep = (labels >= 0) & ~genes.duplicated()
     theta = fit.memberships.to_numpy(float)[keep]
     weights = (theta if weighted else np.eye(theta.shape[1])[labels[keep]]) * (theta >= least)
+    if (learned := getattr(fit, "genes", None)) is not None:
+        weights = weights * learned.to_numpy()[keep, None]
     if not weights.any():
         raise InputError(
             f"No gene has a membership of {least:g}; the largest is {theta.max():.3f}. "
@@ -240,6 +303,23 @@ def _groups(table: pd.DataFrame, incidence: sparse.csr_array, weights: np.ndarra
     return groups
 
 
+def _members(
+    table: pd.DataFrame,
+    incidence: sparse.csr_array,
+    weights: np.ndarray,
+    listed: Mapping[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """For the significant rows of `_test`, the set's genes that weigh most in that theme."""
+    columns = {column: np.full(len(table), "", object) for column in listed}
+    top = np.where(weights.any(axis=1), weights.argmax(axis=1), -1)
+    for row in np.flatnonzero(table["fdr"] <= _MAX_FDR):
+        i, k = divmod(row, weights.shape[1])
+        genes = incidence.indices[incidence.indptr[i] : incidence.indptr[i + 1]]
+        for column, words in listed.items():
+            columns[column][row] = ", ".join(words[genes[top[genes] == k]])
+    return columns
+
+
 def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> pd.DataFrame:
     """The numeric columns, with a row for each set and, within it, each theme."""
     n_genes, sizes, totals = len(weights), np.diff(incidence.indptr)[:, None], weights.sum(axis=0)
@@ -263,7 +343,7 @@ def _test(incidence: sparse.csr_array, weights: np.ndarray, weighted: bool) -> p
         "p_value": p_values.clip(0, 1),
     }
     table = pd.DataFrame({k: np.broadcast_to(v, overlap.shape).ravel() for k, v in columns.items()})
-    return table.assign(fdr=adjusted(table["p_value"].to_numpy()))
+    return table.assign(fdr=benjamini_hochberg(table["p_value"].to_numpy()))
 
 
 def _hypergeometric_tail(

@@ -13,21 +13,20 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from ..checks.alignment import label_positions, match_themes
+from ..checks.alignment import aligned_labels, label_positions
 from ..checks.comparison import MAX_GAP
 from ..data.counts import Counts
 from ..data.wording import plural
 from ..errors import FitWarning, InputError, check_integer
+from ..inference.algorithms.svi import refit_settings, travels
 from ..inference.fit import fit as fit_model
-from ..inference.fitted import Fitted
-from ..inference.own_guide import refit_settings, travels
-from ..inference.result import Fit
-from ..inference.transform import transform
-from ..models.labels import label_genes
-from ..models.model import MixedMembership
-from ..models.variants import knows_rows
-from .exemplars import CONFIDENT, characteristic_genes, switches, typicality
-from .parallel import check_workers, run_tasks
+from ..inference.parallel import check_workers, run_tasks
+from ..inference.posterior import posterior_of
+from ..inference.predict import transform
+from ..inference.result import Fit, training_fit
+from ..models.model import MixedMembership, knows_rows
+from ..models.themes import label_genes
+from .gene_summaries import CONFIDENT, characteristic_genes, switches, typicality
 
 #: The least mean Jaccard index of a "stable" theme, and of a "loose" one.
 STABLE, LOOSE = 0.75, 0.5
@@ -52,7 +51,8 @@ class Stability:
         refits: each one's `kind` ("resampled" or "seed"), `seed`, `converged`, `label_agreement`,
             and for a seed its `gain` in the bound, in nats a gene.
         characteristic: each theme's most typical genes, best first. Their `score` is `membership`
-            times `closeness`, which is 1 on the theme's profile and 0 as near to another's.
+            times `closeness`, which is 1 on the theme's profile and 0 as near to another's, times
+            `prominence`, which is 1 for the theme's most abundant and most responsive gene.
         switches: a row for each change of a gene's theme along a time course: `from_theme` at
             `from_epoch`, `to_theme` at `to_epoch`, the lesser `probability` φ of the two, and
             `fold`, the new theme's rate over the old one's at `to_epoch`. The largest come first.
@@ -101,6 +101,9 @@ def stability(
 ) -> Stability:
     """Fit again, with the fit's method and settings and from fresh starts, and compare.
 
+    Of a fit with `genes`, those are resampled and make the themes' figures. Every gene still gets
+    an `agreement`.
+
     Args:
         start: the fit that this one began at, if it was given one. Each refit then repeats both.
         n_resamples: refits to genes drawn with replacement. Each then labels all the genes.
@@ -113,6 +116,13 @@ def stability(
             a core, up to 8.
         scheduler: the address of a Dask scheduler, in place of `n_jobs`.
         progress: show a progress bar.
+
+    Returns:
+        A `Stability`, with a `verdict`, a `table` by theme, and each gene's `agreement` in `genes`.
+
+    Examples:
+        >>> pc.stability(fit, n_resamples=1, n_seeds=1, n_jobs=1).jaccard.shape
+        (3, 2)
     """
     check_start(fit, start)
     stages = [fit] if start is None else [start, fit]
@@ -131,31 +141,38 @@ def stability(
             "be resampled. Pass n_resamples=0 to try other seeds alone."
         )
     if n_resamples:
-        Fitted(fit).backend.require_other_genes("Resampling genes (n_resamples)")
+        posterior_of(fit).backend.require_other_genes("Resampling genes (n_resamples)")
 
     kinds = ["resampled"] * n_resamples + ["seed"] * n_seeds
     seeds = (fit.seed + 1 + rng.choice(2**20, len(kinds), replace=False)).tolist()
     if not all(map(travels, guides)):
         n_jobs, scheduler = 1, None
-    work = partial(_refit, [(s.model, s.method, dict(s.settings)) for s in stages], fit.data)
+    own = training_fit(fit)
+    learned = np.ones(len(fit.labels), bool) if fit.genes is None else fit.genes.to_numpy()
+    work = partial(
+        _refit, [(s.model, s.method, dict(s.settings)) for s in stages], fit.data, learned
+    )
     results = run_tasks(work, zip(kinds, seeds, strict=True), n_jobs=n_jobs, scheduler=scheduler)
     others = list(tqdm(results, "Refits", len(kinds), disable=not progress))
 
     themes, ours = fit.profiles.columns, label_positions(fit)
-    theirs = np.array([_aligned(other, fit) for other in others], int).reshape(-1, len(ours))
+    theirs = np.array([aligned_labels(other, own) for other in others], int).reshape(-1, len(ours))
+    theirs[:, ours < 0] = -1
     same = pd.DataFrame(np.where(ours >= 0, theirs == ours, np.nan).T, fit.labels.index)
-    gains = (np.array([other.elbo for other in others]) - fit.elbo) / len(ours)
+    gains = (np.array([other.elbo for other in others]) - fit.elbo) / learned.sum()
     refits = pd.DataFrame(
         {
             "kind": pd.Series(kinds, dtype=object),
             "seed": seeds,
             "converged": np.array([other.converged for other in others], bool),
-            "label_agreement": same.mean().to_numpy(),
+            "label_agreement": same[learned].mean().to_numpy(),
             "gain": np.where([kind == "seed" for kind in kinds], gains, np.nan),
         }
     ).rename_axis("refit")
-    jaccard = pd.DataFrame(_jaccard(ours, theirs, len(themes)), themes, refits.index)
-    table = _table(fit, jaccard, refits["kind"])
+    jaccard = pd.DataFrame(
+        _jaccard(ours[learned], theirs[:, learned], len(themes)), themes, refits.index
+    )
+    table = _table(own, jaccard, refits["kind"])
     genes = fit.labels.to_frame("label").assign(agreement=same.mean(axis=1).to_numpy())
     typical = characteristic_genes(fit, typicality(fit), n_characteristic)
     verdict, notes = _verdict(table, refits), _notes(table, refits)
@@ -170,7 +187,8 @@ def check_start(fit: Any, start: Any) -> None:
         return
     if not isinstance(start, Fit):
         raise InputError(f"start must be a Fit, not {type(start).__name__}.")
-    if start.profiles.shape != fit.profiles.shape or not start.data.equals(fit.data):
+    same = start.data.equals(fit.data) or start.data.equals(training_fit(fit).data)
+    if start.profiles.shape != fit.profiles.shape or not same:
         raise InputError("start must be a fit of the same counts, with as many themes.")
 
 
@@ -205,12 +223,15 @@ def duplicate_notes(nearest: pd.DataFrame) -> list[str]:
 
 
 def _refit(
-    stages: list[tuple[MixedMembership, str, Any]], data: Counts, task: tuple[str, int]
+    stages: list[tuple[MixedMembership, str, Any]],
+    data: Counts,
+    learned: np.ndarray,
+    task: tuple[str, int],
 ) -> _Refit:
-    (kind, seed), sample = task, data
+    (kind, seed), sample = task, data if learned.all() else data.take(np.flatnonzero(learned))
     if kind == "resampled":
         # From the genes with counts, so that a resample can't have fewer of them than themes.
-        rows = np.flatnonzero((data.table.to_numpy() > 0).any(axis=1))
+        rows = np.flatnonzero(learned & (data.table.to_numpy() > 0).any(axis=1))
         sample = data.take(np.random.default_rng(seed).choice(rows, len(rows)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the result's notes count them
@@ -219,12 +240,6 @@ def _refit(
             again = fit_model(model, sample, method, seed, start=again, **refit_settings(settings))
         labels = label_genes(again.memberships if sample is data else transform(again, data))
     return _Refit(again.memberships[:0], again.profiles, labels, again.elbo, again.converged)
-
-
-def _aligned(other: _Refit, fit: Fit) -> np.ndarray:
-    """A refit's labels as positions among the fit's themes; -1 where the fit has no label."""
-    renamed = np.argsort(match_themes(other, fit))[label_positions(other)]
-    return np.where(fit.labels.notna(), renamed, -1)
 
 
 def _jaccard(ours: np.ndarray, theirs: np.ndarray, n_themes: int) -> np.ndarray:

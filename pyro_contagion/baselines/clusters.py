@@ -10,7 +10,7 @@ from scipy.special import gammaln, xlogy
 
 from ..data.counts import Counts
 from ..errors import check_choice
-from ..models.guess import cluster, features
+from ..models.initialization import cluster, features
 from .result import Baseline, Problem
 
 #: (y, x, μ) -> each gene's distance from each theme.
@@ -37,6 +37,13 @@ def poisson_l(
     Args:
         n_starts: k-means++ starts, each run to its end.
         max_iter: the most iterations of a start.
+
+    Returns:
+        A `Baseline`, whose memberships are one-hot.
+
+    Examples:
+        >>> pc.baselines.poisson_l(data, n_themes=3).profiles.shape
+        (6, 3)
     """
     problem = Problem(data, n_themes, seed, n_starts, max_iter)
     best = _best_start(problem, _deviance, max_iter)
@@ -52,6 +59,13 @@ def poisson_c(
     """PoissonC: k-means with the distance χ² = Σ_t (y_nt - m_tk)² / m_tk, for m = ω_n s μ_tk.
 
     Counts and size factors are summed over an epoch's libraries. The arguments are `poisson_l`'s.
+
+    Returns:
+        A `Baseline`, whose memberships are one-hot.
+
+    Examples:
+        >>> pc.baselines.poisson_c(data, n_themes=3).profiles.shape
+        (6, 3)
     """
     problem = Problem(data, n_themes, seed, n_starts, max_iter)
     best = _best_start(problem, _chi_squared, max_iter)
@@ -74,6 +88,13 @@ def kmeans(
             clusters log(1 + r_nt), standardised within each gene, which keeps only the shape.
         n_starts: k-means++ starts, each run to its end.
         max_iter: the most iterations of a start.
+
+    Returns:
+        A `Baseline`, whose memberships are one-hot.
+
+    Examples:
+        >>> pc.baselines.kmeans(data, n_themes=3).profiles.shape
+        (6, 3)
     """
     from sklearn.cluster import KMeans  # slow to import
 

@@ -10,11 +10,10 @@ import pandas as pd
 
 from ..data.counts import Counts
 from ..errors import FitWarning, InputError, check_integer
-from ..inference.ordering import peak_order
 from ..models.design import Design
-from ..models.guess import filled_rates
-from ..models.labels import label_genes, theme_names
-from ..models.settings import REFERENCE
+from ..models.initialization import filled_rates
+from ..models.model import REFERENCE
+from ..models.themes import label_genes, peak_order, theme_names
 
 
 @dataclass(frozen=True, eq=False, repr=False)

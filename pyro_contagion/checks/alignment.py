@@ -1,4 +1,4 @@
-"""Pairs the themes of two results, whose order is arbitrary."""
+"""Pairs the themes of two results, or of two labellings, whose order is arbitrary."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from ..errors import InputError
@@ -37,10 +38,45 @@ def match_themes(fit: Themed, reference: Themed) -> np.ndarray:
     if not len(ours) and np.isnan(distance).all():
         raise InputError("The two results share neither genes nor epochs, so no themes can match.")
     labels, wanted = label_positions(fit)[ours], label_positions(reference)[theirs]
-    both = (labels >= 0) & (wanted >= 0)
     # All the distances of a pairing together weigh less than one gene.
-    score = -np.nan_to_num(distance) / (len(distance) + 1)
-    np.add.at(score, (wanted[both], labels[both]), 1.0)
+    ties = np.nan_to_num(distance) / (len(distance) + 1)
+    return best_pairing(contingency(wanted, labels, *distance.shape) - ties)
+
+
+def aligned_labels(fit: Themed, reference: Themed) -> np.ndarray:
+    """Each label of `fit` as the position of its partner among the themes of `reference`.
+
+    A gene without a label, or whose theme has no partner, gets -1.
+    """
+    partners = match_themes(fit, reference)
+    renamed = np.full(fit.profiles.shape[1] + 1, -1)  # the last is for the label -1
+    renamed[partners[partners >= 0]] = np.flatnonzero(partners >= 0)
+    return renamed[label_positions(fit)]
+
+
+def label_agreement(labels: ArrayLike, reference: ArrayLike) -> float:
+    """The share of genes that two labellings give the same theme, under the best pairing.
+
+    Both list the same genes in one order, by names or by positions of themes. A gene without a
+    label, which is a missing value or -1, agrees with nothing.
+    """
+    ours, theirs = (pd.Series(np.asarray(given)) for given in (labels, reference))
+    rows, columns = (given.mask(given == -1).factorize()[0] for given in (ours, theirs))
+    table = contingency(rows, columns, rows.max() + 1, columns.max() + 1)
+    partners = best_pairing(table)
+    return float(table[partners >= 0, partners[partners >= 0]].sum() / len(rows))
+
+
+def contingency(rows: ArrayLike, columns: ArrayLike, n_rows: int, n_columns: int) -> np.ndarray:
+    """The genes with each pair of labels, given as positions. Those with a -1 are left out."""
+    pairs = np.stack([np.asarray(rows), np.asarray(columns)])
+    table = np.zeros((n_rows, n_columns), int)
+    np.add.at(table, tuple(pairs[:, (pairs >= 0).all(axis=0)]), 1)
+    return table
+
+
+def best_pairing(score: np.ndarray) -> np.ndarray:
+    """Each row's column in the one-to-one pairing of the highest total score; -1 if it has none."""
     rows, partners = linear_sum_assignment(score, maximize=True)
     positions = np.full(len(score), -1)
     positions[rows] = partners

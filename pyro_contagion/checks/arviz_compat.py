@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..inference.mixing import import_arviz
 
 #: By name, a variable's dimensions and values.
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
@@ -21,10 +22,9 @@ Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 def _arviz() -> tuple[Any, Any, bool]:
     """ArviZ and xarray, which are slow to import, and whether ArviZ is older than 1.0."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-        import xarray
+    import xarray
+
+    arviz = import_arviz()
     return arviz, xarray, arviz.__version__.startswith("0.")
 
 

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_choice, check_integer
-from ..inference.draws import draw_sites
-from ..inference.evidence import marginal
-from ..inference.fitted import Fitted, estimates_of
-from ..inference.result import Fit
+from ..inference.marginalize.marginal import log_marginal
+from ..inference.posterior import Posterior, PosteriorFromDraws, draw_sites, posterior_of
+from ..inference.result import Fit, estimates_of, training_fit
 from ..models.description import outline
-from ..models.kinds import Values
+from ..models.priors import Values
 from . import arviz_compat
 from .alignment import match_themes, shared_rows
 from .genes import Genes, check_size, choose_rows, dims_of, rows_in
-from .posterior import at_draw, draw_posterior, draw_prior, each_draw, integrated_likelihood
-from .prior import draw_full_prior
+from .predictive import PredictiveCheck
+from .prior import at_draw, coords_of, draw_full_prior, draw_prior, log_prior
 
 GROUPS = (
     "posterior",
     "posterior_predictive",
     "log_likelihood",
+    "log_prior",
     "sample_stats",
     "prior",
     "prior_predictive",
@@ -35,13 +35,14 @@ GROUPS = (
 
 _DRAWS = 200
 # ArviZ fails with a bare KeyError on a likelihood without draws. Given two, it lists their names.
-_NO_DRAWS = "(no draws for LOO: fit with guide='marginal' or method='nuts', or use cross_validate)"
+# netCDF takes a name only if it begins with a letter or digit.
+_NO_DRAWS = "no draws for LOO: fit with guide='marginal' or method='nuts', or use cross_validate"
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def to_arviz(
-    fit: Fit | Sequence[Fit],
+    fit: Fit | Sequence[Fit] | PredictiveCheck,
     *,
     groups: str | Iterable[str] | None = None,
     genes: int | Iterable[Any] | None = None,
@@ -60,11 +61,16 @@ def to_arviz(
     marginal guide ω too. It has draws only if the rates and the emission's parameters do.
     Otherwise `arviz.loo` would be invalid, and refuses it with an error that names the cure.
 
+    `log_prior` has the log density at each draw of each site that all genes share, for ArviZ 1's
+    power-scaling sensitivity. Where a prior on μ acts on shapes, it is the density of the shapes.
+
     Args:
-        groups: any of "posterior", "posterior_predictive", "log_likelihood", "sample_stats",
-            "prior", "prior_predictive", "observed_data" and "constant_data". By default, all
-            that the fit has.
-        genes: the ids to keep, or a number of genes to pick at random. By default all.
+        fit: a fit, a list of fits, or a predictive check, which gives its own drawn tables.
+        groups: any of "posterior", "posterior_predictive", "log_likelihood", "log_prior",
+            "sample_stats", "prior", "prior_predictive", "observed_data" and "constant_data". By
+            default, all that the fit has.
+        genes: the ids to keep, or a number of genes to pick at random. By default all that the
+            themes were learned from; others must be named.
         n_draws: the draws in each chain; by default 200. A fit with `draws` gives all of its own
             by default, and never more.
         seed: fixes the draws and the pick.
@@ -72,10 +78,19 @@ def to_arviz(
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.23, and an `xarray.DataTree` under 1.x.
+
+    Examples:
+        >>> pc.to_arviz(fit, genes=20, n_draws=50).posterior["theta"].shape
+        (1, 50, 20, 3)
     """
+    if isinstance(fit, PredictiveCheck):
+        if any(option is not None for option in (groups, genes, n_draws)):
+            raise InputError("A check is exported whole. Give genes and n_draws to the check.")
+        return fit.to_arviz()
     fits: list[Any] = list(fit) if isinstance(fit, list | tuple) else [fit]
     if not fits:
         raise InputError("to_arviz needs at least one fit.")
+    fits = fits if np.iterable(genes) else list(map(training_fit, fits))
     seed = check_integer("seed", seed, 0)
     first, positions = fits[0], [rows_in(fits[0], other) for other in fits]
     _check_one_model(fits)
@@ -87,7 +102,7 @@ def to_arviz(
         leaders.append(len(chains))
         for part in _split_chains(one):
             chains.append(
-                _Chain(Genes(Fitted(part), where[rows]), first, n_draws, [seed, len(chains)])
+                _Chain(Genes(posterior_of(part), where[rows]), first, n_draws, [seed, len(chains)])
             )
     wanted = _read_groups(groups, chains[0].genes.fitted)
     check_size(_bytes_a_draw([c.fit for c in chains], wanted) * len(rows) * n_draws, max_gb)
@@ -96,6 +111,14 @@ def to_arviz(
     for group in wanted:
         if group in ("posterior", "posterior_predictive", "log_likelihood", "sample_stats"):
             found[group] = _stack([getattr(chain, group)() for chain in chains], "chain", len(fits))
+        elif group == "log_prior":
+            if densities := _stack([chain.log_prior() for chain in chains], "chain", len(fits)):
+                found[group] = densities
+            elif groups is not None:
+                raise InputError(
+                    "log_prior needs draws of sites that all genes share, and a prior on mu that "
+                    "is independent across themes. Fit with guide='marginal' or method='nuts'."
+                )
         elif group in ("prior", "prior_predictive"):
             found[group] = _stack([getattr(chains[0], group)()], "chain", 1)
         elif group == "observed_data":
@@ -106,12 +129,7 @@ def to_arviz(
             epochs = first.profiles.index.get_indexer(first.data.epochs.to_numpy())
             found[group]["size_factor"] = ("library",), first.data.size_factors.to_numpy().copy()
             found[group]["library_epoch"] = ("library",), epochs
-    coords = {
-        "gene": first.labels.index[rows],
-        "theme": first.profiles.columns,
-        "epoch": first.profiles.index,
-        "library": first.data.table.columns,
-    }
+    coords = coords_of(chains[0].genes.fitted.sites, rows)
     attrs = {"model": repr(first.model), "method": ", ".join(one.method for one in fits)}
     return arviz_compat.container(found, coords, attrs)
 
@@ -136,13 +154,17 @@ class _Chain:
 
     @cached_property
     def _posterior(self) -> Values:
-        return draw_posterior(self.genes, self.n_draws, self._rng(0))
+        return self.genes.fitted.draw(self.genes.rows, self.n_draws, self._rng(0))
 
     @cached_property
     def _prior(self) -> Values:
         if self.fit.draws is not None:
-            backend = self.genes.fitted.backend
-            return draw_full_prior(backend, self.genes.rows, self.n_draws, self._rng(1))
+            backend, plan = self.genes.fitted.backend, self.fit.marginalization
+            points = backend.structure.parameters.keys() - set(self.fit.latent)
+            held = {
+                n: v for n, v in {**self.fit.params, **self.fit.estimates}.items() if n in points
+            }
+            return draw_full_prior(backend, plan, self.genes.rows, self.n_draws, self._rng(1), held)
         return draw_prior(self.genes, self.n_draws, self._rng(1))
 
     def posterior(self) -> Variables:
@@ -150,6 +172,12 @@ class _Chain:
 
     def prior(self) -> Variables:
         return self._label(self._prior, ("draw",))
+
+    def log_prior(self) -> Variables:
+        if not self.fit.latent:
+            return {}
+        draws = self._posterior if self.fit.draws is None else draw_sites(self.fit, self.n_draws)
+        return {n: (("draw",), v) for n, v in log_prior(self.genes.fitted, draws).items()}
 
     def sample_stats(self) -> Variables:
         if (statistics := self.fit.sample_stats) is None:
@@ -177,22 +205,23 @@ class _Chain:
 
     def log_likelihood(self) -> Variables:
         genes, backend = self.genes, self.genes.fitted.backend
-        if self.fit.draws is not None:
-            draws = each_draw(draw_sites(self.fit, self.n_draws))
-            return {"y": (("draw", "gene"), integrated_likelihood(genes, draws))}
-        prior = genes.prior("log_likelihood")
+        if isinstance(genes.fitted, PosteriorFromDraws):
+            return {"y": (("draw", "gene"), genes.fitted.log_marginals(genes.rows, self.n_draws))}
+        prior = genes.fitted.prior("log_likelihood", genes.rows)
         # Leaving a gene out can move only what has draws. α is let off: it is K numbers at most.
-        survey, aside = backend.survey, {"alpha", "reference", *backend.gene_axes}
-        shared = set(survey.latent) - aside
-        drawn = shared and not survey.parameters.keys() - aside and "omega" not in self.fit.latent
+        structure, aside = backend.structure, {"alpha", "reference", *backend.gene_axes}
+        shared = set(structure.latent) - aside
+        drawn = (
+            shared and not structure.parameters.keys() - aside and "omega" not in self.fit.latent
+        )
         if not (self.fit.latent and drawn and shared <= self._posterior.keys()):
-            at_estimates = marginal(genes.likelihood, prior, self.seed[0])
+            at_estimates = log_marginal(genes.likelihood, prior, seed=self.seed[0])[0]
             return {"y": (("gene",), at_estimates), _NO_DRAWS: ((), np.array(np.nan))}
         values = []
         for i in range(self.n_draws):
             draw = {n: v[i] for n, v in self._posterior.items() if n not in backend.integrated}
             alpha = draw.get("alpha", prior)
-            values.append(marginal(at_draw(genes, draw), alpha, self.seed[0]))
+            values.append(log_marginal(at_draw(genes, draw), alpha, seed=self.seed[0])[0])
         return {"y": (("draw", "gene"), np.stack(values))}
 
     def estimates(self) -> Variables:
@@ -200,7 +229,7 @@ class _Chain:
         values = estimates_of(fit) | ({} if fitted.alpha is None else {"alpha": fitted.alpha})
         if fitted.backend.known_theta is not None:
             values["theta"] = fit.memberships.to_numpy()
-        drawn = draw_posterior(Genes(fitted, self.genes.rows[:1]), 2, self._rng(4)).keys()
+        drawn = fitted.draw(self.genes.rows[:1], 2, self._rng(4)).keys()
         for name in list(values):
             if name in drawn:
                 del values[name]
@@ -212,7 +241,7 @@ class _Chain:
         variables, values = {}, dict(values)
         if "state" in values:
             levels, values["z"] = np.divmod(values.pop("state"), self.fit.model.n_themes)
-            if (name := self.genes.fitted.backend.survey.level) is not None:
+            if (name := self.genes.fitted.backend.structure.level) is not None:
                 values[name] = levels[..., 0]
         for name, value in values.items():
             dims = dims_of(self.genes.fitted, name)
@@ -275,7 +304,7 @@ def _check_one_model(fits: list[Fit]) -> None:
             )
 
 
-def _read_groups(groups: str | Iterable[str] | None, fitted: Fitted) -> list[str]:
+def _read_groups(groups: str | Iterable[str] | None, fitted: Posterior) -> list[str]:
     if groups is None:
         has = {"log_likelihood": fitted.has_marginal, "sample_stats": fitted.fit.draws is not None}
         return [group for group in GROUPS if has.get(group, True)]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, check_integer, listing
-from ..inference.fitted import Fitted
+from ..inference.posterior import Posterior
 from ..inference.result import Fit
 from .alignment import shared_rows
 
@@ -23,17 +23,12 @@ class Genes:
         alpha: α, genes x themes; None where θ isn't Dirichlet.
     """
 
-    def __init__(self, fitted: Fitted, rows: np.ndarray) -> None:
+    def __init__(self, fitted: Posterior, rows: np.ndarray) -> None:
         self.fitted, self.fit, self.rows = fitted, fitted.fit, rows
         self.likelihood = fitted.likelihood.take(rows)
         self.cells, self.alpha = self.likelihood.cells, None
         if fitted.alpha is not None:
             self.alpha = np.broadcast_to(fitted.alpha, fitted.sites.shape("theta"))[rows]
-
-    def prior(self, purpose: str) -> np.ndarray:
-        """α, or θ where that is given, with one row for all or one for each of these genes."""
-        prior = self.fitted.prior(purpose)
-        return prior[self.rows] if prior.ndim == 2 else prior
 
 
 def check_size(n_bytes: int, max_gb: float) -> None:
@@ -72,15 +67,15 @@ def shuffled(index: pd.Index, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(by_id)
 
 
-def dims_of(fitted: Fitted, site: str) -> tuple[str, ...] | None:
+def dims_of(fitted: Posterior, site: str) -> tuple[str, ...] | None:
     """A site's dimensions; None for one that no part declares, whose axes have no names."""
-    if site in fitted.sites.kinds:
-        return fitted.sites.kinds[site].dims
+    if site in fitted.sites.specs:
+        return fitted.sites.specs[site].dims
     if site == "z":
         return "gene", "epoch"
     value = fitted.fit.estimates.get(site, 0.0)
     by_gene = site in fitted.backend.gene_axes and np.ndim(value) == 1
-    return ("gene",) if by_gene or site == fitted.backend.survey.level else None
+    return ("gene",) if by_gene or site == fitted.backend.structure.level else None
 
 
 def rows_in(fit: Fit, reference: Fit) -> np.ndarray:

@@ -55,7 +55,7 @@ def guarded() -> Iterator[None]:
 
 
 def explain(error: Exception) -> str:
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | ChildProcessError):
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Raise --min-count, lower --themes, or set --batch-size."

@@ -1,177 +1,124 @@
-"""The steps from counts to a folder of results, which `fit` and `demo` share."""
+"""The steps from counts to a fit, which `fit` and `demo` share. `results` does the rest."""
 
 from __future__ import annotations
 
-import errno
-import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
-from types import SimpleNamespace
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 import pyro_contagion as pc
 
-from ..analysis.checkpoint import contents, fingerprint
-from ..analysis.courses import courses_of
-from ..analysis.exemplars import typicality
-from ..analysis.pairing import pair_epochs
-from ..analysis.parallel import check_workers
-from ..analysis.placement import remember_changes
+from ..analysis.selection.checkpoint import contents, fingerprint
+from ..analysis.significance import MAX_FDR, anything_changes
 from ..data.counts import Counts
-from ..data.covariates import check_covariates
-from ..errors import FitWarning, InputError
-from ..inference.fit import share_start
+from ..data.covariates import check_covariates, covariate_notes
+from ..errors import InputError
+from ..inference.fit import extend, initialize
+from ..inference.parallel import check_workers
 from ..inference.result import Fit
-from ..inference.sharing import shared_work
-from ..models.labels import label_genes, theme_names
 from ..models.model import MixedMembership
-from ..output.folder import CONTRAST, Folder
-from ..output.h5ad import write_h5ad
-from ..output.saved import package_versions, save
-from ..output.tables import contrast_table, fit_tables, write_table
-from .ahead import Ahead
-from .console import FAILED, Console, explain
+from ..output.files import Folder
+from ..output.methods import Run
+from .console import Console
 from .flags import Plan
-from .haste import lasting, meanwhile
-from .summary import summarize, verdicts
+from .reading import read_gene_list
+from .results import Results, no_fit_warnings
 
 CHECKPOINTS = "checkpoints"
 
 _GENES_A_THEME = 10
-_TABLES = ("selection", "enrichment", "stability")
-_STEPS = {
-    "comparison": "The comparison with CAVI",
-    "predictive": "The predictive check",
-    "contrast": "The contrast between conditions",
-    "enrichment": "Enrichment",
-    "stability": "The stability check",
-    "report": "The report",
-    "overview": "The overview figure",
-    "h5ad": "The AnnData file",
-}
 
 
 class Pipeline:
-    """One run. The fit is on disk before a check can stop it, and one that fails is left out.
-
-    Args:
-        ahead: the work on these counts that is already under way, if any.
-
-    Attributes:
-        found: the results of the steps that ran, by their names in `report`.
-        failed: the steps that ended in an error other than being unsuited to the input.
-    """
+    """One run, from counts that have been read to its folder."""
 
     def __init__(
-        self,
-        data: Counts,
-        plan: Plan,
-        folder: Folder,
-        console: Console,
-        title: str,
-        ahead: Ahead | None = None,
+        self, data: Counts, plan: Plan, folder: Folder, console: Console, title: str, run: Run
     ) -> None:
-        self.data, self.plan, self.folder, self.ahead = data, plan, folder, ahead
-        self.console, self.title, self.progress = console, title, console.shows_progress
-        self.candidates = plan.candidates
-        if plan.themes is None:  # a small table can't support the usual range
-            n_genes = int((data.table > 0).any(axis=1).sum())
-            self.candidates = self.candidates[: max(n_genes // _GENES_A_THEME - 1, 2)]
-        self.has_conditions = len(courses_of(data).lines) > 1
-        self.found: dict[str, Any] = {}
-        self.failed: list[str] = []
+        self.data, self.plan, self.folder = data, plan, folder
+        self.console, self.progress = console, console.shows_progress
+        check_workers(plan.jobs, plan.scheduler)
+        if covariates := self._model(1).covariates:
+            check_covariates(data, covariates)
+            for note in covariate_notes(data, covariates):
+                console.say(note)
+        first = plan.methods[0] if plan.methods[1:] else None
+        run = run._replace(first_method=first, min_fold=plan.min_fold)
+        self.results = Results(data, plan, folder, console, title, run)
+        self.found = self.results.found
 
-    @shared_work()  # SVI and its CAVI reference begin at the same point
     def run(self) -> Fit:
-        self._check()
-        plan, model = self.plan, self._model(self._choose_themes())
-        first = plan.given("n_starts", "max_iter", "batch_size", "n_draws")
-        if not plan.compares:
-            return self._finish(self._fit(model, plan.methods[0], first), None)
-        known = self.ahead.noise() if self.ahead else None
-        share_start(model, self.data, plan.seed, known, progress=self.progress, **first)
-        # The same starts, but not the same limit on iterations: a reference must be finished.
-        options = {"progress": False, **plan.given("n_starts")}
-        with meanwhile(lambda: self._fit(model, "cavi", options)) as reference:
-            trained = self._fit(model, "svi", first)
-            return self._finish(trained, lambda: pc.compare(trained, reference()))
-
-    def _finish(self, fit: Fit, comparison: Callable[[], object] | None) -> Fit:
-        folder = self.folder
-        for method in self.plan.methods[1:]:
+        chosen = self._choose_genes()
+        plan, data = self.plan, self.data.take(np.flatnonzero(chosen))
+        model = self._model(self._choose_themes(data))
+        starts: dict[str, Any] = plan.given("n_starts") | (
+            {"init": "kmeans"} if plan.chosen_emission == "bnb" else {}
+        )
+        start = initialize(model, data, plan.seed, progress=self.progress, **starts)
+        limits = plan.given("max_iter", "batch_size", "n_draws")
+        fit = first = self._fit(model, data, plan.methods[0], start=start, **starts, **limits)
+        for method in plan.methods[1:]:
             self.found["start"] = fit
-            fit = self._fit(fit.model, method, {"start": fit, **self.plan.given("max_iter")})
-        try:
-            with meanwhile(lambda: pc.check_predictive(fit, seed=self.plan.seed)) as predictive:
-                save(fit, folder.new("fit.nc"))
-                if self.ahead:
-                    remember_changes(fit, self.ahead.changes())
-                for name, table in fit_tables(fit).items():
-                    write_table(table, folder.new(name))
-                if comparison:
-                    self._step("comparison", comparison)
-                tables = self._examine(fit)
-                self._draw(fit, predictive)
-            if self.plan.h5ad:
-                self._write("h5ad", lambda: write_h5ad(fit, tables, folder.new("results.h5ad")))
-            record = {"verdicts": verdicts(fit, self.found), "failed": self.failed}
-            written = folder.publish(record | {"versions": package_versions()})
-        except BaseException as error:
-            if folder.holds("fit.nc"):
-                error.add_note(f"The finished fit is kept in {folder.stage / 'fit.nc'}.")
-            raise
+            resumed = start._replace(values=fit)  # with the replicate noise as it was measured
+            fit = self._fit(model, data, method, start=resumed, **plan.given("max_iter"))
 
-        self.console.say(f"\n{summarize(fit, self.found)}\n")
-        for message in fit.warnings:
-            self.console.warn(message)
-        self.console.say(f"Wrote to {folder.path}: {', '.join(written)}")
-        if self.failed:
-            raise SystemExit(FAILED)
-        return fit
+        def compare() -> object:
+            # The same start, but not the same limit on iterations: a reference must be finished.
+            return pc.compare(first, self._fit(model, data, "cavi", start=start, **starts))
+
+        whole = extend(fit, self.data, chosen)
+        self.results.write(whole, {"comparison": compare} if plan.compares else {})
+        return whole
+
+    def _choose_genes(self) -> np.ndarray:
+        """A mask of those to learn the themes from. Where too few change, it is all of them."""
+        plan, chosen = self.plan, np.ones(len(self.data.table), bool)
+        if plan.gene_list is not None:
+            chosen = read_gene_list(plan.gene_list, self.data, self.console)
+        change = self.found["change"] = anything_changes(self.data, self._model(1).covariates)
+        if change.warning:
+            self.console.warn(change.warning)
+        if change.passed is False:
+            self.console.warn(change.verdict)
+            return chosen
+        if change.passed and plan.chosen_genes == "changing":
+            chosen = (change.genes["fdr"] <= MAX_FDR).to_numpy()
+        elif plan.genes == "changing":
+            raise InputError("--genes changing needs replicates. --min-fold picks genes without.")
+        if plan.min_fold is not None:
+            chosen = chosen & (change.genes["fold"] >= plan.min_fold).to_numpy()
+        return chosen
 
     def _model(self, n_themes: int) -> MixedMembership:
         plan = self.plan
         named = {"bnb": pc.DiBNB, "nb": pc.DiNB, "poisson": pc.DiP}[plan.chosen_emission]
         settings = plan.given("dispersion", "amplitude")
+        if plan.chosen_emission == "bnb":  # which keeps a theme from shrinking to a few genes
+            settings["alpha"] = "symmetric"
         return named(n_themes, plan.flavor, covariates=plan.covariate or None, **settings)
 
-    def _fit(self, model: MixedMembership, method: str, options: dict[str, Any]) -> Fit:
-        options = {"progress": self.progress} | options
-        with _no_fit_warnings():  # they follow the summary, where they are seen
-            return pc.fit(model, self.data, method, self.plan.seed, **options)
+    def _fit(self, model: MixedMembership, data: Counts, method: str, **options: Any) -> Fit:
+        with no_fit_warnings():  # they follow the summary, where they are seen
+            return pc.fit(model, data, method, self.plan.seed, progress=self.progress, **options)
 
-    def _check(self) -> None:
-        """Refuse now what would otherwise be refused after a long wait."""
-        plan, most = self.plan, self.candidates[-1]
-        check_workers(plan.jobs, plan.scheduler)
-        if most > len(self.data.table):
+    def _choose_themes(self, data: Counts) -> int:
+        plan, candidates, n_genes = self.plan, self.plan.candidates, len(data.table)
+        if plan.themes is None:  # a small table can't support the usual range
+            counted = int((data.table > 0).any(axis=1).sum())
+            candidates = candidates[: max(counted // _GENES_A_THEME - 1, 2)]
+        if candidates[-1] > n_genes:
+            some = n_genes < len(self.data.table)
+            cure = "or widen --genes or --min-fold" if some else "or --min-count"
             raise InputError(
-                f"There are more themes ({most}) than genes ({len(self.data.table):,}). Lower "
-                "--themes or --min-count."
+                f"There are more themes ({candidates[-1]}) than genes ({n_genes:,})"
+                f"{' to learn them from' * some}. Lower --themes {cure}."
             )
-        if covariates := self._model(1).covariates:
-            check_covariates(self.data, covariates)
-        if plan.reference is not None:
-            pair_epochs(self.data, plan.reference, None)
-        if self.has_conditions:
-            self.folder.claim(CONTRAST)
-        if plan.gene_sets is not None:
-            # Whether the file reads and its ids match doesn't depend on the themes.
-            ones = pd.DataFrame(1.0, self.data.table.index, theme_names(1))
-            one_theme: Any = SimpleNamespace(
-                memberships=ones, labels=label_genes(ones), data=self.data
-            )
-            pc.enrich(one_theme, plan.gene_sets)
-
-    def _choose_themes(self) -> int:
-        plan, data = self.plan, self.data
-        if len(self.candidates) == 1:
-            return self.candidates[0]
+        if len(candidates) == 1:
+            return candidates[0]
         model = self._model(1)
-        options = {"rule": plan.rule, "seed": plan.seed, **plan.given("max_iter")}
-        self.console.say(f"Choosing from {self.candidates[0]} to {self.candidates[-1]} themes.")
+        options = {"rule": plan.chosen_rule, "seed": plan.seed, **plan.given("max_iter")}
+        low, high = candidates[0], candidates[-1]
+        self.console.say(f"Choosing from {low} to {high} themes by the {plan.chosen_rule} rule.")
         # A folder for each sweep, so that one with other counts or settings starts afresh.
         sweep = contents(data), model, options
         checkpoint = self.folder.path / CHECKPOINTS / fingerprint((*sweep, pc.__version__))[:12]
@@ -179,72 +126,13 @@ class Pipeline:
             self.found["selection"] = pc.select_themes(
                 model,
                 data,
-                self.candidates,
+                candidates,
                 checkpoint=checkpoint,
                 progress=self.progress,
                 **options,
                 **plan.workers,
             )
-        except KeyboardInterrupt as error:
+        except (KeyboardInterrupt, ChildProcessError) as error:
             error.add_note("The same command resumes the choice of themes where it stopped.")
             raise
         return self.found["selection"].best
-
-    def _examine(self, fit: Fit) -> dict[str, pd.DataFrame]:
-        """Run the analyses, and write and return their tables."""
-        plan, found = self.plan, self.found
-        start = found.get("start")
-        if self.has_conditions:
-            self._step("contrast", lambda: pc.contrast(fit, plan.reference))
-        if (gene_sets := plan.gene_sets) is not None:
-            with _no_fit_warnings():  # `_check` has given them
-                self._step("enrichment", lambda: pc.enrich(fit, gene_sets))
-        if plan.stability:
-            how = {"seed": plan.seed, "progress": self.progress, **plan.workers}
-            self._step("stability", lambda: pc.stability(fit, start=start, **how))
-        tables = {name: found[name].table for name in _TABLES if name in found}
-        if "contrast" in found:
-            tables["contrast"] = contrast_table(fit, found["contrast"])
-        for name, table in tables.items():
-            write_table(table, self.folder.new(f"{name}.tsv"))
-        return tables
-
-    def _draw(self, fit: Fit, predictive: Callable[[], object]) -> None:
-        # Only now, so that matplotlib is imported while the predictive check has the other core.
-        with lasting():
-            from ..output.overview import write_overview
-            from ..output.report import draw_ahead
-
-        self.console.say("Writing the report.")
-        found, report = self.found, self.folder.new("report.html")
-        figures = [self.folder.new(f"overview.{kind}") for kind in ("pdf", "svg")]
-        with suppress(Exception):  # both pages need it; the report will tell of an error
-            typicality(fit)
-        with meanwhile(lambda: write_overview(fit, found.get("enrichment"), figures)) as finish:
-            with suppress(Exception):  # the report will meet it again, and tell of it
-                draw_ahead(fit, found)
-            self._step("predictive", predictive)
-            self._write("report", lambda: pc.report(fit, report, title=self.title, **found))
-            self._write("overview", finish)
-
-    def _write(self, name: str, work: Callable[[], Any]) -> None:
-        """A step that writes files. If the disk fails it, the earlier results must stay."""
-        self._step(name, work, fatal=(OSError,))
-
-    def _step(
-        self, name: str, work: Callable[[], Any], fatal: tuple[type[Exception], ...] = ()
-    ) -> None:
-        try:
-            self.found[name] = work()
-        except fatal:
-            raise
-        except Exception as error:
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise  # a check's workers and compiled kernels need the disk too
-            self.console.warn(f"{_STEPS[name]} was left out. {explain(error)}")
-            if not isinstance(error, InputError):
-                self.failed.append(name)
-
-
-def _no_fit_warnings() -> AbstractContextManager[None]:
-    return warnings.catch_warnings(action="ignore", category=FitWarning)

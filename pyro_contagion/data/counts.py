@@ -10,15 +10,27 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, suggest
-from .cautions import caution
 from .epochs import arrange_epochs
-from .gene_names import resolve_gene_names, symbols_in
-from .layers import anndata_counts
-from .offsets import resolve_offsets
-from .raw_values import sign_of_rounded_tpm
-from .size_factors import resolve_size_factors
-from .tables import as_frame, by_library, checked_table, is_anndata
-from .wording import plural
+from .gene_names import resolve_gene_names, symbols_in, symbols_within
+from .normalization import (
+    SPIKE_INS,
+    control_size_factors,
+    find_controls,
+    find_spike_ins,
+    resolve_offsets,
+    resolve_size_factors,
+    spike_in_trend,
+)
+from .tables import (
+    anndata_counts,
+    as_frame,
+    by_library,
+    checked_table,
+    is_anndata,
+    merge_spellings,
+    sign_of_rounded_tpm,
+)
+from .wording import caution, plural
 
 
 class Counts:
@@ -26,49 +38,44 @@ class Counts:
 
     The input is copied. Treat the result as immutable: `filter` and `take` return new objects.
 
-    Parameters
-    ----------
-    table
-        Whole counts, with NaN where one is missing: a DataFrame or array of genes by libraries,
-        or an AnnData, whose rows are the libraries. If its `X` is not counts, a layer or `.raw`
-        that holds them is used.
-    epochs
-        Each library's epoch: a list in column order, a Series or mapping by library name, an
-        ordered Categorical, or a DataFrame whose columns are combined. Also the name of one or
-        several columns of `samples`. By default each library is its own epoch.
-    size_factors
-        "median-ratio" to estimate them, one value a library, or None for all ones.
-    samples
-        The sample sheet, a DataFrame indexed by library. For AnnData, `obs` by default.
-    offsets
-        Positive factors on the mean, genes by libraries, such as tximport's lengths. A DataFrame
-        is matched by label.
-    gene_names
-        Symbols: a Series or mapping by gene id, or a list in row order. For AnnData, a column of
-        symbols in `var` by default.
+    Args:
+        table: whole counts, with NaN where one is missing: a DataFrame or array of genes by
+            libraries, or an AnnData, whose rows are the libraries. If its `X` is not counts, a
+            layer or `.raw` that holds them is used.
+        epochs: each library's epoch: a list in column order, a Series or mapping by library name,
+            an ordered Categorical, or a DataFrame whose columns are combined. Also the name of one
+            or several columns of `samples`. By default each library is its own epoch.
+        size_factors: "median-ratio" to estimate them, one value a library, or None for all ones.
+            "spike-ins" takes them from rows such as ERCC-00002, and sets those rows aside.
+        samples: the sample sheet, a DataFrame indexed by library. For AnnData, `obs` by default.
+        offsets: positive factors on the mean, genes by libraries, such as tximport's lengths. A
+            DataFrame is matched by label. Size factors are then estimated from the counts over
+            the offsets, as in DESeq2.
+        gene_names: symbols: a Series or mapping by gene id, or a list in row order. For AnnData, a
+            column of symbols in `var` by default.
+        control_genes: ids or symbols of genes that are known not to change, to estimate the size
+            factors from.
 
-    Attributes
-    ----------
-    table
-        Genes by libraries: int64, or float64 if counts are missing.
-    epochs, size_factors
-        Series by library.
-    timeline
-        The epochs in the model's order, with their `time` (NaN if unknown) and `condition`.
-    time_unit
-        The unit of `timeline["time"]`, if known.
-    size_factors_estimated
-        Whether the size factors came from the counts.
-    samples
-        The sheet, libraries by its columns; no columns if there was none.
-    offsets
-        None, or genes by libraries, with each gene's row scaled to a geometric mean of 1.
-    gene_names
-        None, or a Series with the table's index: each gene's symbol, NaN if it has none.
-    dropped
-        The reason for each gene or row that was left out.
-    notes
-        Sentences on what was done to the input.
+    Attributes:
+        table: genes by libraries: int64, or float64 if counts are missing.
+        epochs: each library's epoch, as a Series.
+        size_factors: each library's s_j, as a Series.
+        timeline: the epochs in the model's order, with their `time` (NaN if unknown) and
+            `condition`.
+        time_unit: the unit of `timeline["time"]`, if known.
+        size_factors_estimated: whether the size factors came from the counts of all genes, and not
+            from controls.
+        samples: the sheet, libraries by its columns; no columns if there was none.
+        offsets: None, or genes by libraries, with each gene's row scaled to a geometric mean of 1.
+        gene_names: None, or a Series with the table's index: each gene's symbol, NaN if it has
+            none.
+        dropped: the reason for each gene or row that was left out.
+        notes: sentences on what was done to the input.
+
+    Examples:
+        >>> table = pd.DataFrame([[5, 7, 20, 26], [90, 80, 30, 35]], columns=list("abcd"))
+        >>> pc.Counts(table, epochs=["0 h", "0 h", "2 h", "2 h"]).timeline["time"].tolist()
+        [0.0, 2.0]
     """
 
     table: pd.DataFrame
@@ -91,8 +98,11 @@ class Counts:
         samples: pd.DataFrame | None = None,
         offsets: Any = None,
         gene_names: Any = None,
+        control_genes: Any = None,
     ) -> None:
-        doubt = self._build(table, epochs, size_factors, samples, offsets, gene_names)
+        doubt = self._build(
+            table, epochs, size_factors, samples, offsets, gene_names, control_genes
+        )
         check_libraries(self)
         # Plain words are in the order that the caller chose; times among them may mislead.
         if doubt and self.timeline["time"].notna().any():
@@ -109,7 +119,9 @@ class Counts:
         samples: Any,
         offsets: Any,
         names: Any,
+        controls: Any,
         unit: str | None = None,
+        keep_rows: bool = True,
     ) -> str:
         """Set every attribute, and return any doubt about the order of the epochs."""
         notes: list[str] = []
@@ -118,23 +130,71 @@ class Counts:
             table, var, notes = anndata_counts(table)
             names = symbols_in(var) if names is None else names
         self.table = checked_table(as_frame(table))
-        libraries = self.table.columns
+        genes, libraries = self.table.index, self.table.columns
         sheet = _checked_sheet(samples, libraries)
-        self.samples = sheet.reindex(libraries)
         if samples is not None:
             epochs = _from_sheet(sheet, epochs)
         design = arrange_epochs(epochs, libraries, unit)
         self.epochs, self.timeline, self.time_unit = design[:3]
-        self.offsets = resolve_offsets(offsets, self.table)
-        self.gene_names = resolve_gene_names(names, self.table.index)
-        self.size_factors, sizing = resolve_size_factors(self.table, size_factors, self.offsets)
-        self.size_factors_estimated = isinstance(size_factors, str)
-        self.dropped = reasons([], [])
-        self.notes = (*notes, *sizing, *design.notes)
+        for name in sheet:
+            used = isinstance(epochs, pd.DataFrame) and name in epochs  # and so remarked on already
+            sheet[name] = merge_spellings(sheet[name], [] if used else notes, warn=False)
+        self.samples = sheet.reindex(libraries)
+        self.gene_names = resolve_gene_names(
+            symbols_within(genes) if names is None else names, genes
+        )
+        self.notes = (*notes, *self._normalize(size_factors, offsets, controls, keep_rows))
+        self.notes += tuple(design.notes)
         # A list, and not a look at the table, because a subset of genes may well be all zero.
         empty = self.table.columns[~(self.table.to_numpy() > 0).any(axis=0)]
         self._empty_libraries = empty.tolist() if self.size_factors_estimated else []
         return design.doubt
+
+    def _normalize(self, how: Any, offsets: Any, controls: Any, keep_rows: bool) -> list[str]:
+        """Set the spike-ins aside, set the offsets and size factors, and return notes."""
+        whole, symbols, notes = self.table, self.gene_names, []
+        spiked = find_spike_ins(whole.index, symbols)
+        found = f"{plural(spiked.sum(), 'spike-in')} ({listing(whole.index[spiked], 3)})"
+        by_spike_ins = isinstance(how, str) and how == SPIKE_INS
+        if controls is not None and not (isinstance(how, str) and how == "median-ratio"):
+            raise InputError(
+                "control_genes (--control-genes) and size_factors (--size-factors) both set the "
+                "size factors. Keep one."
+            )
+        if by_spike_ins and not spiked.any():
+            raise InputError(
+                "No row is named like a spike-in, such as ERCC-00002. Name those that are with "
+                "control_genes (--control-genes)."
+            )
+        # A table in memory keeps its rows unless asked, since the caller may rely on their places.
+        aside = spiked & (by_spike_ins or not keep_rows)
+        self.dropped = reasons(whole.index[aside], ["spike-in"] * aside.sum())
+        if aside.any():
+            self.table = whole[~aside]
+            self.gene_names = None if symbols is None else symbols[~aside]
+            notes.append(f"Set aside {found}.")
+        elif spiked.any():
+            advice = "Remove them, or pass size_factors='spike-ins' to normalise by them."
+            notes.append(caution(f"The table's {found} will be fitted as genes. {advice}"))
+        labelled = isinstance(offsets, pd.DataFrame)  # and then it need not list the spike-ins
+        self.offsets = resolve_offsets(offsets, self.table if labelled else whole)
+        if self.offsets is not None and not labelled:
+            self.offsets = self.offsets[~aside]
+
+        self.size_factors_estimated = isinstance(how, str) and not by_spike_ins and controls is None
+        if by_spike_ins or controls is not None:
+            what = "spike-in" if by_spike_ins else "control gene"
+            rows = whole[spiked if by_spike_ins else find_controls(controls, whole.index, symbols)]
+            if self.offsets is not None:
+                rows = rows / self.offsets.reindex(rows.index, fill_value=1.0)
+            self.size_factors = control_size_factors(rows, f"{what}s")
+            return [*notes, f"The size factors come from {plural(len(rows), what)}."]
+        self.size_factors, sizing = resolve_size_factors(self.table, how, self.offsets)
+        if spiked.any() and self.size_factors_estimated:
+            epoch = self.timeline.index.get_indexer(self.epochs.to_numpy())
+            if trend := spike_in_trend(whole[spiked], self.size_factors, epoch):
+                sizing.append(caution(trend))
+        return notes + sizing
 
     def take(self, rows: Any) -> Counts:
         """Keep the genes at these positions, which may repeat, with the same size factors."""
@@ -208,10 +268,10 @@ def check_libraries(data: Counts) -> None:
         )
 
 
-def draft_counts(*arguments: Any) -> tuple[Counts, list[Any], str]:
-    """Like `Counts(*arguments)`, but return its empty libraries and any doubt about its order."""
+def draft_counts(*arguments: Any, unit: str | None) -> tuple[Counts, list[Any], str]:
+    """Counts without spike-ins, with their empty libraries and any doubt about their order."""
     data = Counts.__new__(Counts)
-    doubt = data._build(*arguments)
+    doubt = data._build(*arguments, unit=unit, keep_rows=False)  # type: ignore[misc]
     return data, data._empty_libraries, doubt
 
 

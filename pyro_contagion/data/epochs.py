@@ -1,26 +1,36 @@
-"""Group libraries into epochs, and put the epochs in the model's order."""
+"""Group libraries into epochs in the model's order, and find epochs under other spellings."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from .tables import by_library
-from .time_units import SECONDS, hints_at_time, is_time_column, plain, unit_of_column
-from .times import Times, parse_times
+from .tables import by_library, merge_spellings
+from .times import (
+    SECONDS,
+    Times,
+    hints_at_time,
+    is_time_column,
+    parse_times,
+    plain,
+    same_time,
+    unit_in_name,
+)
 from .wording import as_text
 
 # What spreadsheets leave where a formula failed, in any language.
 _ERROR = re.compile(r"#[¡¿]?[^\W\d_][\w/. ]*[!?]|#(n/a|nv|n/d|n/b|#+)|err:\d+")
 _PLACEHOLDER = re.compile(r"[-?.]+|n[./ ]?[ad]\.?|nan|null|unknown|missing|tbd|[-+]?inf")
 
+Units = tuple[str | None, str | None]
 
-class Design(NamedTuple):
+
+class EpochDesign(NamedTuple):
     """Each library's epoch, the epochs in order with their times and conditions, and the unit.
 
     `doubt` says why the order may not be that of time, and is empty if it is.
@@ -44,7 +54,7 @@ class _Factor(NamedTuple):
     doubt: str
 
 
-def arrange_epochs(epochs: Any, libraries: pd.Index, unit: str | None = None) -> Design:
+def arrange_epochs(epochs: Any, libraries: pd.Index, unit: str | None = None) -> EpochDesign:
     """Work out the design from one label, or one row of labels, a library.
 
     `unit` is that of the times that name none.
@@ -59,8 +69,9 @@ def arrange_epochs(epochs: Any, libraries: pd.Index, unit: str | None = None) ->
     clock = time_column(columns)
     # Without a column of times, the last one is taken to give the order within a condition.
     course = columns.shape[1] - 1 if clock is None else clock
+    notes: list[str] = []
     factors = [
-        _course(column, unit) if i == course else _condition(column)
+        _course(column, unit) if i == course else _condition(merge_spellings(column, notes, True))
         for i, (_, column) in enumerate(columns.items())
     ]
     others = [i for i in range(len(factors)) if i != clock]
@@ -93,7 +104,9 @@ def arrange_epochs(epochs: Any, libraries: pd.Index, unit: str | None = None) ->
         index=order,
     )
     labels = pd.Series(order[epoch_of.ravel()], index=columns.index, name="epoch")
-    return Design(labels.reindex(libraries), timeline, timed.unit, timed.notes, timed.doubt)
+    return EpochDesign(
+        labels.reindex(libraries), timeline, timed.unit, notes + timed.notes, timed.doubt
+    )
 
 
 def time_column(columns: pd.DataFrame) -> int | None:
@@ -112,7 +125,7 @@ def time_column(columns: pd.DataFrame) -> int | None:
     return min(ranked)[-1] if ranked else None
 
 
-def _one_epoch_each(libraries: pd.Index) -> Design:
+def _one_epoch_each(libraries: pd.Index) -> EpochDesign:
     times = parse_times([] if isinstance(libraries, pd.RangeIndex) else libraries.tolist())
     # Names such as 0h, 2h are times; names such as S1, S2 only number the libraries.
     timed = bool(times.keys) and times.ordered and not times.prefixed
@@ -123,9 +136,9 @@ def _one_epoch_each(libraries: pd.Index) -> Design:
     )
     epochs = pd.Series(libraries, index=libraries, name="epoch")
     if rising:
-        return Design(epochs, timeline, times.unit, times.notes, "")
+        return EpochDesign(epochs, timeline, times.unit, times.notes, "")
     doubt = "The libraries are named like times, but their columns are not in order of time."
-    return Design(epochs, timeline, None, [], doubt if timed and times.unit in SECONDS else "")
+    return EpochDesign(epochs, timeline, None, [], doubt if timed and times.unit in SECONDS else "")
 
 
 def _check_labels(column: pd.Series) -> None:
@@ -175,12 +188,16 @@ def _condition(column: pd.Series) -> _Factor:
 def _course(column: pd.Series, unit: str | None) -> _Factor:
     """The column of times. Spellings of one time, such as 2h and 120min, are one level."""
     labels, fixed = _levels(column)
-    times = parse_times(labels, unit or unit_of_column(column.name))
+    notes: list[str] = []
+    if not parse_times(labels).ordered:
+        column = merge_spellings(column, notes, True)
+        labels = _levels(column)[0]
+    times = parse_times(labels, unit or unit_in_name(column.name))
     if any(times.keys):
         _refuse(column, _PLACEHOLDER, "not a time")
     groups = [[i] for i in range(len(labels))] if fixed else _in_order(times.keys)
     values = [times.values[group[0]] for group in groups]
-    notes = [
+    notes += [
         f"{listing(labels[i] for i in group)} are the same time, and make one epoch."
         for group in groups
         if len(group) > 1
@@ -217,6 +234,80 @@ def _doubt(labels: list[Any], times: Times) -> str:
     if not times.ordered:
         unknown = [label for label, key in zip(labels, times.keys, strict=True) if key is None]
         return f"It is unknown where {listing(unknown)} should go among the other times."
-    if times.clock and times.keys != sorted(times.keys):
+    if times.clock and times.values[0] and times.keys != sorted(times.keys):
         return "The times may be times of day, and then the order may be wrong past midnight."
     return ""
+
+
+def match_epochs(
+    labels: Iterable[Any], timeline: pd.DataFrame, units: Units = (None, None)
+) -> np.ndarray:
+    """The position in `timeline` of each label's epoch, as integers of shape (labels,).
+
+    A label matches an epoch that is the same beyond doubt: "4" and 4, "2h" and "120 min", or
+    "wt_4.0", ("wt", 4) and "wt_4". `units` are the `time_unit` of the labels and of the timeline;
+    they give a meaning to bare numbers, so that 4 in minutes is not taken for 4 in hours.
+    """
+    labels = list(labels)
+    epochs = list(zip(timeline.index, timeline["condition"], strict=True))
+    found = {}
+    for label in dict.fromkeys(labels):
+        matches = [t for t, (epoch, _) in enumerate(epochs) if _identical(label, epoch, units)]
+        found[label] = matches or [
+            t for t, epoch in enumerate(epochs) if _equivalent(label, *epoch, units)
+        ]
+    ours, theirs = (f" (in {unit})" if unit else "" for unit in units)
+    if unknown := [label for label, matches in found.items() if not matches]:
+        raise InputError(
+            f"The fit has no epoch {listing(unknown)}{ours}. Its epochs are "
+            f"{listing(timeline.index, 12)}{theirs}."
+        )
+    for label, matches in found.items():
+        if len(matches) > 1:
+            raise InputError(
+                f"Epoch {label!r} could be any of the fit's {listing(timeline.index[matches])}. "
+                "Spell it as the fit does."
+            )
+    return np.array([found[label][0] for label in labels], int)
+
+
+def _identical(label: Any, epoch: Any, units: Units) -> bool:
+    comparable = None in units or units[0] == units[1]
+    return comparable and isinstance(label, str) == isinstance(epoch, str) and label == epoch
+
+
+def _equivalent(label: Any, epoch: Any, condition: str, units: Units) -> bool:
+    def same(time: Any, other: Any) -> bool:
+        # A bare number beside one with a known unit is taken to have that unit.
+        both = (units[0] or units[1], units[1] or units[0])
+        if as_text(time) == as_text(other) and not same_time(other, other):
+            return True  # a word
+        return same_time(time, other, both)
+
+    if not condition and same(label, epoch):
+        return True
+    parts = [as_text(part) for part in label] if isinstance(label, tuple) else [as_text(label)]
+    text = "_".join(parts)
+    for before, time, after in _splits(as_text(epoch), condition):
+        if isinstance(label, tuple) and "_".join(parts[:-1]) == (before + after).strip("_"):
+            middle = parts[-1]
+        elif text.startswith(before) and text.endswith(after):
+            middle = text[len(before) : len(text) - len(after)]
+        else:
+            continue
+        if same(middle, time):
+            return True
+    return False
+
+
+def _splits(epoch: str, condition: str) -> Iterator[tuple[str, str, str]]:
+    """The ways to cut a combined label into the text before its time, the time, and the rest."""
+    words = epoch.split("_")
+    for start in range(len(words)):
+        for stop in range(start + 1, len(words) + 1):
+            rest = words[:start] + words[stop:]
+            # A timeline of one condition doesn't record it.
+            if rest and ("_".join(rest) == condition or not condition):
+                before = "".join(f"{word}_" for word in words[:start])
+                after = "".join(f"_{word}" for word in words[stop:])
+                yield before, "_".join(words[start:stop]), after

@@ -18,7 +18,9 @@ _HEADINGS = (
     re.compile(r"(external|associated)?(gene|feature)(short)?names?"),
     re.compile(r"names?|gene"),
 )
-_NO_NAME = ("", "-", "--", "---", ".", "NA", "N/A", "#N/A", "NaN", "<NA>", "NULL")
+_APPENDED = re.compile(r"^(ENS[A-Z]*\d{11}(?:\.\d+)?)_(?!PAR_Y|\d+$)")
+_ACCESSION = re.compile(r"^(?:[\d.]+$|ENS[A-Z]*\d|[NX][MR]_\d|M?STRG\.|FBgn|WBGene|gene[-:])")
+_NO_NAME = ("", "?", "-", "--", "---", ".", "NA", "N/A", "#N/A", "NaN", "<NA>", "NULL")
 
 
 def symbol_column(headings: Iterable[object]) -> int | None:
@@ -35,6 +37,22 @@ def symbols_in(annotation: pd.DataFrame) -> pd.Series | None:
         return None
     symbols = _cleaned(annotation.iloc[:, at]).dropna()
     return symbols if len(symbols) else None
+
+
+def symbols_within(genes: pd.Index) -> pd.Series | None:
+    """The symbols in ids such as ENSG00000075624.17|ACTB, ACTB|60 or ENSG00000075624_ACTB."""
+    sample = genes[:: len(genes) // 1000 + 1]
+    if not any("|" in str(gene) or _APPENDED.match(str(gene)) for gene in sample):
+        return None
+    ids = genes.astype(str).str.replace(_APPENDED, r"\1|", regex=True)
+    fields = ids.to_series(genes)[ids.str.contains("|", regex=False)].str.split("|", expand=True)
+    if fields.shape[1] >= 8:  # a GENCODE transcript's header
+        return symbols_in(pd.DataFrame({"symbol": fields[5]}))
+    # A symbol is no accession, and tells genes apart as a biotype does not. A tie goes to the last.
+    words = [field.mask(field.str.contains(_ACCESSION, na=True)) for _, field in fields.items()]
+    shares = [round(field.nunique() / len(field), 1) for field in words]
+    at = max(reversed(range(len(words))), key=shares.__getitem__)
+    return symbols_in(pd.DataFrame({"symbol": fields[at]})) if shares[at] else None
 
 
 def resolve_gene_names(given: Any, genes: pd.Index) -> pd.Series | None:
@@ -65,7 +83,7 @@ def resolve_gene_names(given: Any, genes: pd.Index) -> pd.Series | None:
 
 def unversioned(ids: pd.Index) -> pd.Index:
     """Accessions without their versions. In other ids, such as F52B5.1, the ending tells genes."""
-    accession = r"^(ENS[A-Z]*\d{6,}|[NX][MR]_\d+)\.\d+(?:_\d+)?$"
+    accession = r"^(ENS[A-Z]*\d{6,}|[NX][MR]_\d+)(?:\.\d+(?:_\d+)?)?(?:\|.*)?$"
     return ids.astype(str).str.replace(accession, r"\1", regex=True)
 
 

@@ -1,17 +1,31 @@
-"""Turn what the caller has into a checked table of genes by libraries."""
+"""Turn what the caller has, in memory, into a checked table of raw counts, genes by libraries."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, suggest
 from . import limits
-from .raw_values import sign_of_normalising
+from .wording import caution, option
+
+# Case is how geneticists tell alleles apart: A and a, Aa and aa, AaBb, A/a.
+_GENOTYPE = re.compile(r"[a-z]|(([a-z])/?\2[;,]?)+")
+
+X, RAW = "X", "raw"
+_COUNTS = re.compile(r"(raw|umis?|read)?[ _.]?counts?([ _.]?raw)?|raw|umis?", re.IGNORECASE)
+# Whole numbers, but not all of a gene's reads.
+_OTHER = re.compile(r"spliced|ambiguous|nascent|mature|len|mask|bin|rank|tpm|cpm|pkm", re.I)
+
+_ENOUGH = 30  # positive values; fewer can't show how a table was made
+_LARGEST_LOG = 25
 
 
 def is_anndata(table: Any) -> bool:
@@ -134,3 +148,152 @@ def _by_name(values: Any, libraries: pd.Index, what: str) -> Any:
         repeated = values.index[values.index.duplicated()].unique()
         raise InputError(f"{what} lists {listing(repeated)} more than once.")
     return values
+
+
+def merge_spellings(column: pd.Series, notes: list[str], warn: bool) -> pd.Series:
+    """Give labels that differ only in case or spaces their commonest spelling, with a note.
+
+    An ordered Categorical keeps its levels. With `warn`, a choice about case gives a warning.
+    """
+    if column.dtype.kind != "O" or getattr(column.dtype, "ordered", False):
+        return column
+    spellings: dict[str, dict[str, str]] = {}
+    labels = Counter(label for label in column if isinstance(label, str))
+    for label, _ in labels.most_common():
+        bare = "".join(normalize("NFC", label).split())
+        spellings.setdefault(bare.casefold(), {})[label] = bare
+    where = f"In {column.name!r}, " if isinstance(column.name, str) else "The labels "
+    merged: dict[str, str] = {}
+    for folded, group in spellings.items():
+        cased, apart = len(set(group.values())) > 1, _GENOTYPE.fullmatch(folded)
+        usual: dict[str, str] = {}
+        for label, bare in group.items():
+            if label != (spelling := usual.setdefault(bare if apart else folded, label)):
+                merged[label] = spelling
+        if cased and apart:
+            note = (
+                f"{where}{listing(usual.values())} differ only in case. They could be genotypes, "
+                "and stay apart; if they are the same, spell them alike."
+            )
+        elif len(group) > 1:
+            note = (
+                f"{where}{listing(group)} differ only in case or spaces, and were read as "
+                f"{next(iter(group))!r}. If they are not the same, rename one."
+            )
+        else:
+            continue
+        notes.append(caution(note) if warn and cased else note)
+    if not merged:
+        return column
+    labelled = [merged.get(label, label) if isinstance(label, str) else label for label in column]
+    return pd.Series(labelled, column.index, object, column.name)
+
+
+def choose_counts(names: Sequence[str], load: Callable[[str], Any]) -> tuple[str, Any, list[str]]:
+    """The name and matrix to use, and notes: X if it is counts, or else a layer or `.raw` that is.
+
+    `names` are "X", "raw" and "layers/NAME", as far as they exist.
+    """
+    given = load(X) if X in names else None
+    if given is not None and _is_counts(given):
+        return X, given, []
+    layers = [name for name in names if name not in (X, RAW)]
+    named = [name for name in layers if _COUNTS.fullmatch(name.removeprefix("layers/"))]
+    others = [name for name in layers if name not in named and not _OTHER.search(name)]
+    for group in (named, [RAW] if RAW in names else [], others):
+        found = {name: matrix for name in group if _is_counts(matrix := load(name))}
+        if len(found) > 1 and "layers/counts" not in found:
+            choices = [name.removeprefix("layers/") for name in found]
+            raise InputError(
+                f"X is not counts, and the layers {listing(choices)} all could be. Set X to one, "
+                f"or for a file pass {option('layer', choices[0])}."
+            )
+        if found:
+            name = "layers/counts" if "layers/counts" in found else next(iter(found))
+            return name, found[name], [f"X is not counts, so they come from {place(name)}."]
+    if given is None:
+        raise InputError("The AnnData has no X, and no layer or .raw that holds counts.")
+    return X, given, []
+
+
+def place(name: str) -> str:
+    """Say where a matrix is: "the layer 'counts'"."""
+    return {X: "X", RAW: ".raw"}.get(name) or f"the layer {name.removeprefix('layers/')!r}"
+
+
+def anndata_counts(adata: Any) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The counts of an AnnData in memory as genes x libraries, its genes' `var`, and notes."""
+    limits.check_shape(*adata.shape[::-1])
+    matrices = {f"layers/{name}": layer for name, layer in adata.layers.items() if name}
+    matrices |= {X: adata.X, RAW: None if adata.raw is None else adata.raw.X}
+
+    def load(name: str) -> Any:
+        matrix = matrices[name]
+        limits.check_shape(*matrix.shape[::-1])
+        matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+        return matrix if hasattr(matrix, "toarray") else np.asarray(matrix)
+
+    present = [name for name, matrix in matrices.items() if matrix is not None]
+    name, matrix, notes = choose_counts(present, load)
+    var = adata.raw.var if name == RAW else adata.var
+    table = as_frame(matrix.T).set_axis(var.index).set_axis(adata.obs_names, axis=1)
+    return table, var, notes
+
+
+def _is_counts(matrix: Any) -> bool:
+    values = matrix.data if hasattr(matrix, "toarray") else np.asarray(matrix)
+    if values.dtype.kind not in "iuf":
+        return False
+    return not ((values < 0) | (values > np.floor(values))).any()
+
+
+def sign_of_normalising(values: np.ndarray, rescaled: bool = False) -> str:
+    """Why genes x libraries with fractions can't be counts, or "" if they can.
+
+    `rescaled` counts, such as tximport's length-scaled ones, have no whole numbers left.
+    """
+    if not (values > np.floor(values)).any():
+        return ""
+    totals = np.nansum(values, axis=0)
+    if np.allclose(totals, 1e6, rtol=1e-3):
+        return "every library sums to a million, as TPM and CPM do"
+    positive = values[values > 0]
+    if len(positive) < _ENOUGH:
+        return ""
+    if len(totals) > 2 and np.allclose(totals, totals[0], rtol=1e-4):
+        return f"every library is scaled to the same total, {totals[0]:,.6g}"
+    whole = _share_whole(positive)
+    if whole < 0.5 and positive.max() < _LARGEST_LOG:
+        return f"most are fractions and the largest is {positive.max():.3g}, as with logarithms"
+    # Estimated counts are whole for every gene whose reads map only to it. Other values are
+    # whole by chance: one in ten, if they were printed with one decimal.
+    chance = 0.1 if _share_whole(positive * 10) == 1 else 0.01
+    if whole < chance + 0.04 and not rescaled:
+        return (
+            f"{1 - whole:.0%} of the positive ones are fractions, as in FPKM, TPM and other "
+            "normalised values"
+        )
+    return ""
+
+
+def sums_to_reads(values: np.ndarray) -> bool:
+    """Whether fractions add up to a whole number in every library, too nearly to be chance."""
+    totals = np.nansum(values, axis=0)
+    # Printed decimals make a sum whole more often, and a fixed total is whole by design.
+    nearest = max(np.abs(totals - np.rint(totals)).max(), 0.05)
+    return len(set(np.rint(totals))) * np.log10(2 * nearest) <= -4
+
+
+def sign_of_rounded_tpm(values: np.ndarray) -> str:
+    """Why whole numbers seem to be TPM or CPM all the same, or ""."""
+    off = np.abs(np.nansum(values, axis=0) - 1e6)
+    # Rounding moves each value by less than 1. Subsampled reads would hit the million exactly.
+    if len(off) < 2 or not 0 < off.max() <= min(len(values), 20_000):
+        return ""
+    return (
+        f"every library sums to a million, give or take {off.max():,.0f}, as rounded TPM and CPM do"
+    )
+
+
+def _share_whole(values: np.ndarray) -> float:
+    return float(np.isclose(values, np.rint(values), rtol=1e-9, atol=0).mean())

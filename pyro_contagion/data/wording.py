@@ -1,4 +1,13 @@
-"""Phrases shared by the data layer's messages."""
+"""The wording of messages about input, and the warning for input that needs a second look."""
+
+from __future__ import annotations
+
+import inspect
+import shlex
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 def option(name: str, value: object = True) -> str:
@@ -6,9 +15,8 @@ def option(name: str, value: object = True) -> str:
     flag = name.replace("_", "-")
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
-    if isinstance(value, list):
-        return f"{name}={value!r} ({' '.join(f'--{flag} {item}' for item in value)})"
-    return f"{name}={value!r} (--{flag} {value})"
+    items = value if isinstance(value, list) else [value]
+    return f"{name}={value!r} ({' '.join(f'--{flag} {shlex.quote(str(x))}' for x in items)})"
 
 
 def plural(number: int, noun: str) -> str:
@@ -21,3 +29,16 @@ def plural(number: int, noun: str) -> str:
 def as_text(label: object) -> str:
     """A label as it is written within a longer one: 4.0 is "4"."""
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+class InputWarning(UserWarning):
+    """The input could be used, but needs a second look. The message says how to settle it."""
+
+
+def caution(message: str) -> str:
+    """Warn at the caller's own line, and return the message, to be kept among the notes."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+    return message

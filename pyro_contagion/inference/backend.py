@@ -8,11 +8,10 @@ import torch
 from ..data.counts import Counts
 from ..errors import InputError
 from ..models.design import Design
-from ..models.kinds import Values
 from ..models.model import MixedMembership, bind
-from .compiled.backend import Compiled, gene_order, lacks
+from ..models.priors import Values
+from .compiled.backend import Compiled, gene_order, why_not_compiled
 from .interface import Backend
-from .sharing import once
 from .traced.backend import Traced
 
 _BACKENDS: dict[str, type[Backend]] = {"compiled": Compiled, "traced": Traced}
@@ -20,7 +19,9 @@ _BACKENDS: dict[str, type[Backend]] = {"compiled": Compiled, "traced": Traced}
 
 def choose_backend(model: MixedMembership, wanted: str = "auto", device: str = "cpu") -> str:
     """ "compiled" wherever the kernels are the model, and otherwise "traced"."""
-    reason = lacks(model) or (None if torch.device(device).type == "cpu" else f"is on {device!r}")
+    reason = why_not_compiled(model) or (
+        None if torch.device(device).type == "cpu" else f"is on {device!r}"
+    )
     if reason and wanted == "compiled":
         raise InputError(
             f"backend='compiled' runs the stock models on the CPU, and this one {reason}. "
@@ -46,13 +47,6 @@ def open_for_fitting(
 ) -> Backend:
     """The compiled back end sorts genes by their counts, so that their order can't affect a fit."""
     order = gene_order(model, data) if reorder and name == "compiled" else None
-    data, opened = data if order is None else data.take(order), []
-
-    def measure() -> Values:
-        opened.append(open_backend(name, model, data, known=known))
-        return opened[0].sites.observed
-
-    observed = once(("observed", model), data, measure)
-    backend = opened[0] if opened else open_backend(name, model, data, known=observed)
+    backend = open_backend(name, model, data if order is None else data.take(order), known=known)
     backend.order = order
     return backend

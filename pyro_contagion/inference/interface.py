@@ -1,4 +1,7 @@
-"""What both back ends offer. The methods and the checks know a model through this alone."""
+"""What both back ends offer. The methods and the checks know a model through this alone.
+
+A trial run finds a model's sites, and refuses a faulty one before any training.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +19,111 @@ from torch.distributions import constraints
 
 from ..errors import InputError
 from ..models.design import Cells
-from ..models.kinds import Values
+from ..models.handlers import (
+    EachTheme,
+    Substitute,
+    alpha_in,
+    as_array,
+    gene_axis,
+    is_derived,
+    is_mode,
+    isolated,
+    level_in,
+    plates_of,
+    samples_in,
+    values_in,
+)
+from ..models.initialization import trial_values
 from ..models.model import MixedMembership, run_latents
-from ..models.parts.emissions import widened
-from ..models.scope import isolated
+from ..models.priors import LOCAL, Values, is_function
 from ..models.sites import Sites
-from ..models.tracing import EachTheme, Substitute, values_in
-from .conjugate import Conjugate, conjugate_priors
+from .dirichlet import Conjugate, conjugate_priors
 from .kernels.runtime import CHUNK
-from .survey import Survey, survey
+from .parameters import centred
+
+
+class ModelStructure(NamedTuple):
+    """What a model's sites are, whether or not a part declares them.
+
+    Attributes:
+        defaults: a value for each site that the run depends on, θ aside.
+        parameters: the sites among those that are point estimates, with their constraints.
+        supports: the constraint of each site in `defaults`.
+        latent: the sites with a factor in the guide, other than a Dirichlet θ.
+        gene_axes: for each site with a value for each gene, the axis that runs over genes.
+        integrated: the genes' own sites with a prior, other than θ and ω, with their supports.
+        alpha: α in the trial run, or None unless θ is a latent Dirichlet.
+        theta: θ, if it is given.
+        level: the name of the genes' discrete site, if they have one.
+    """
+
+    defaults: Values
+    parameters: dict[str, constraints.Constraint]
+    supports: dict[str, constraints.Constraint]
+    latent: tuple[str, ...]
+    gene_axes: dict[str, int]
+    integrated: dict[str, constraints.Constraint]
+    alpha: np.ndarray | None
+    theta: np.ndarray | None
+    level: str | None
+
+
+@contextmanager
+def trial(sites: Sites) -> Iterator[None]:
+    """The scope of a trial run, which has a rough start of its own and checks what it is given."""
+    start = vars(sites).get("start")
+    initial, theme_counts = trial_values(sites.design, sites.n_themes)
+    sites.start, sites.checking = sites.values_at(initial) | {"theme_counts": theme_counts}, True
+    try:
+        with isolated(0), sites.active():
+            yield
+    finally:
+        sites.checking = False
+        vars(sites).pop("start") if start is None else setattr(sites, "start", start)
+
+
+def trace_structure(model: MixedMembership, sites: Sites) -> ModelStructure:
+    with trial(sites):
+        factors, trace = centred(model, sites)
+        with poutine.trace() as own, poutine.replay(trace=trace), EachTheme(torch.arange(1)):
+            run_latents(model, sites.design.data)
+    values, samples = values_in(trace), dict(samples_in(trace))
+    holders = {sites.parameter_of(name): name for name in sites.names}
+    parameters: dict[str, Any] = {}
+    for name, site in own.trace.nodes.items():
+        if site["type"] == "param" and name in holders:
+            parameters[holders[name]] = sites.specs[holders[name]].support
+        elif site["type"] == "param":
+            given = [*site["args"][2:3], site["kwargs"].get("constraint", constraints.real)]
+            parameters[name], values[name] = given[0], as_array(site["value"])
+    local = {name: site for name, site in samples.items() if "gene" in plates_of(site)}
+    axes = {name: gene_axis(site) for name, site in local.items() if name in values}
+    axes |= {name: 0 for name in parameters if name.startswith(LOCAL)}
+    alpha, theta = alpha_in(trace), samples["theta"]
+    if "alpha" in values and values["alpha"].ndim == 2:
+        axes["alpha"] = 0
+    modes = [name for name, site in samples.items() if is_mode(site)]
+    known = theta["is_observed"] and ("theta" in sites.fixed or not is_derived(theta))
+    known = known and not theta["value"].requires_grad  # as it does under poutine.reparam
+    supports = {name: samples[name]["fn"].support for name in [*factors.latent, *modes]}
+    supports = {
+        name: support for name, support in (parameters | supports).items() if name != "theta"
+    }
+    return ModelStructure(
+        defaults={name: values[name] for name in supports},
+        parameters=parameters,
+        supports=supports,
+        latent=tuple(factors.latent),
+        gene_axes={name: axis % values[name].ndim for name, axis in axes.items()},
+        integrated={
+            name: site["fn"].support
+            for name, site in local.items()
+            if name not in ("theta", "omega") and (name in modes or name in factors.latent)
+        },
+        alpha=None if alpha is None else as_array(alpha),
+        theta=np.broadcast_to(values["theta"], sites.shape("theta")).copy() if known else None,
+        level=(level_in(own.trace) or {}).get("name"),
+    )
 
 
 class Backend(ABC):
@@ -50,13 +149,15 @@ class Backend(ABC):
         """Run as much of the model as `read` needs, at a guide's draws and with gradients."""
 
     @abstractmethod
-    def read(self, trace: poutine.Trace, rows: np.ndarray | None) -> Likelihood:
-        """The likelihood of the genes in such a trace."""
+    def read(
+        self, trace: poutine.Trace, rows: np.ndarray | None, earlier: Likelihood | None = None
+    ) -> Likelihood:
+        """The likelihood of the genes in such a trace. An `earlier` one may spare it some work."""
 
     @cached_property
-    def survey(self) -> Survey:
+    def structure(self) -> ModelStructure:
         """What a trial run shows of the model's sites."""
-        return survey(self.model, self.sites)
+        return trace_structure(self.model, self.sites)
 
     @cached_property
     def conjugate(self) -> Conjugate:
@@ -65,59 +166,77 @@ class Backend(ABC):
     @cached_property
     def gene_axes(self) -> dict[str, int]:
         """For each site with a value for each gene, the axis that runs over genes."""
-        return self.survey.gene_axes
+        return self.structure.gene_axes
 
     @property
     def integrated(self) -> dict[str, constraints.Constraint]:
         """The genes' own sites that have a prior, θ and ω aside, with their supports."""
-        return self.survey.integrated
+        return self.structure.integrated
 
     @property
     def gene_points(self) -> list[str]:
         """The genes' own point estimates that have no prior."""
         own = self.gene_axes.keys() - self.integrated.keys()
-        return [name for name in self.survey.parameters if name in own]
+        return [name for name in self.structure.parameters if name in own]
 
     @property
     def known_theta(self) -> np.ndarray | None:
-        return self.survey.theta
+        return self.structure.theta
 
     def gene_starts(self) -> Values:
         """Where the genes' own sites begin."""
-        return {n: v for n, v in self.survey.defaults.items() if n in self.gene_axes}
+        return {n: v for n, v in self.structure.defaults.items() if n in self.gene_axes}
 
     def inputs(
         self, estimates: Mapping[str, np.ndarray], params: Mapping[str, np.ndarray]
     ) -> Values:
         """What `at` needs of a fit's estimates and Pyro parameters."""
-        wanted = {*self.survey.defaults, "mu", "delta", "omega"}
+        wanted = {*self.structure.defaults, "mu", "delta", "omega"}
         return {name: value for name, value in {**params, **estimates}.items() if name in wanted}
 
     @property
-    def obstacle(self) -> str | None:
+    def why_not_by_theme(self) -> str | None:
         """Why the counts' likelihood can't be put in a table by theme, if it can't."""
         return None
 
     @property
-    def splits(self) -> bool:
+    def takes_minibatches(self) -> bool:
         """Whether the model runs on a minibatch of its genes."""
         return True
+
+    def separable(self, name: str) -> tuple[str, ...]:
+        """Of "epoch" and "theme", those along which a site's value bears only on its own cells."""
+        return ()
 
     def require_other_genes(self, purpose: str) -> None:  # noqa: B027
         """Refuse a model that means something else on a table of other genes."""
 
     def require_updates(self, method: str) -> None:
         """Refuse a model with a site that coordinate ascent can't update."""
-        solvable = self.conjugate.keys() | self.sites.fixed.keys()
-        for name in [*self.sites.priors, *self.survey.latent]:
-            if name not in solvable:
-                raise InputError(
-                    f"method={method!r} has no update for this prior on {name!r}. It takes fixed "
-                    "values, Dirichlet priors on theta, rho and eta, and a Gamma prior on the "
-                    "rates mu of DiP. Use method='svi', which takes any prior."
-                )
+        if name := next(iter(self.without_updates), None):
+            raise InputError(
+                f"method={method!r} has no update for this prior on {name!r}. It takes fixed "
+                "values, Dirichlet priors on theta, rho and eta, and a Gamma prior on the "
+                "rates mu of DiP. Use method='svi' or, for a site that all genes share, 'exact'."
+            )
 
-    def rough(self) -> Backend:
+    @property
+    def without_updates(self) -> list[str]:
+        """The sites with a prior for which coordinate ascent has no update."""
+        solvable = self.conjugate.keys() | self.sites.fixed.keys()
+        return [n for n in [*self.sites.priors, *self.structure.latent] if n not in solvable]
+
+    @property
+    def learned_scales(self) -> list[str]:
+        """The positive latent sites inside a prior function of a site that all genes share."""
+        sites, structure = self.sites, self.structure
+        shared = (n for n in sites.priors if "gene" not in sites.specs[n].dims and n != "alpha")
+        if not any(is_function(sites.priors[name]) for name in shared):
+            return []
+        inner = (n for n in structure.latent if n not in sites.specs and n not in self.gene_axes)
+        return [name for name in inner if _has_lower_bound(structure.supports[name])]
+
+    def log_normal_approximation(self) -> Backend:
         """A back end whose likelihood is near enough to rank starts by, and may be quicker."""
         return self
 
@@ -179,7 +298,7 @@ class Likelihood(ABC):
     rows: np.ndarray
     values: Values
     cells: Cells
-    #: The genes in one task of a sweep.
+    #: The genes in one task of an E-step.
     chunk_size = CHUNK
 
     @property
@@ -209,30 +328,13 @@ class Likelihood(ABC):
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         """What `maximize` and `surrogate` need of a chunk's φ. Sums add up, and lists join."""
 
+    @abstractmethod
     def table_at(self, nodes: Nodes) -> np.ndarray:
-        """log p(y_nt | level, ω, theme), as epochs x themes x nodes. Only DiBNB needs it."""
-        raise NotImplementedError
+        """log p(y_nt | level, ω, theme), as epochs x themes x nodes."""
 
-    def slopes_at(self, nodes: Nodes, phi: np.ndarray, rates: bool) -> np.ndarray:
-        """The slope and minus the curvature of Σ φ `table_at` in log δ, as 1 x 2 x epochs x themes.
-
-        With `rates`, a second pair follows: in log μ, with κ held.
-        """
-        step, here = 0.01, (phi * self.table_at(nodes)).sum(axis=2)
-
-        def height(factors: Any, with_mu: bool) -> np.ndarray:
-            moved = {"mu": self.values["mu"] * factors} if with_mu else {}
-            return (phi * self.given(widened(self.values, factors) | moved).table_at(nodes)).sum(2)
-
-        def pair(way: Any, with_mu: bool = False) -> np.ndarray:
-            down, up = (height(np.exp(shift * way), with_mu) for shift in (-step, step))
-            return np.stack([(up - down) / (2 * step), (2 * here - up - down) / step**2])
-
-        if not rates:
-            return pair(1.0)[None]
-        # Through a strength, one epoch's rate bears on every epoch of its theme.
-        each = [pair(epoch[:, None], True).sum(axis=1) for epoch in np.eye(len(here))]
-        return np.stack([pair(1.0), np.stack(each, axis=1)])
+    @abstractmethod
+    def statistics_at(self, nodes: Nodes, phi: np.ndarray) -> dict[str, Any]:
+        """`statistics` of a φ laid out like `table_at`, with the nodes in place of genes."""
 
     def moments(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         """`statistics` from which `maximize` estimates δ by moments."""
@@ -241,8 +343,11 @@ class Likelihood(ABC):
         )
 
     @abstractmethod
-    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
-        """Values of the free sites, α aside, that raise the expected log joint."""
+    def maximize(self, statistics: dict[str, Any], held: set[str], shapes: bool = False) -> Values:
+        """Values of the free sites, α aside, that raise the expected log joint.
+
+        With `shapes`, they are `Sites.constrained`, so that each profile is only a shape.
+        """
 
     @abstractmethod
     def surrogate(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor:
@@ -266,6 +371,10 @@ class Likelihood(ABC):
 
         `states`, genes x epochs, is level * K + theme.
         """
+
+
+def _has_lower_bound(support: Any) -> bool:
+    return hasattr(getattr(support, "base_constraint", support), "lower_bound")
 
 
 def chain_terms(carry: Tensor, moves: np.ndarray) -> Tensor:

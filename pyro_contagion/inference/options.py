@@ -11,9 +11,9 @@ import torch
 from pyro.optim import PyroOptim
 
 from ..errors import InputError, check_choice, check_integer
-from ..models.model import MixedMembership
+from ..models.model import MixedMembership, options_of
 from ..models.parts.emissions import NegativeBinomial
-from ..models.variants import options_of
+from .parallel import check_workers
 
 _SVI_ONLY = ("guide", "optimizer", "loss", "batch_size", "device")
 _NUTS_ONLY = ("n_chains", "n_warmup", "target_accept")
@@ -37,11 +37,21 @@ class Options:
     n_warmup: int = 100
     n_draws: int = 1000
     target_accept: float = 0.8
+    omega: str = "auto"
+    n_jobs: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("svi", "cavi", "exact", "nuts"))
         check_choice("dispersion_update", self.dispersion_update, ("maximize", "moments"))
         check_choice("backend", self.backend, ("auto", "compiled", "traced"))
+        check_choice("omega", self.omega, ("auto", "totals", "integrated"))
+        if self.omega == "integrated" and not (self.method == "exact" or self.keeps_draws):
+            raise InputError(
+                "omega='integrated' needs method='exact', method='nuts' or guide='marginal'. "
+                "For a factor on ω under SVI, give 'omega' a prior."
+            )
+        if self.omega == "integrated" and self.dispersion_update == "moments":
+            raise InputError("dispersion_update='moments' takes ω as given; leave out omega.")
         check_integer("n_starts", self.n_starts)
         check_integer("max_iter", self.max_iter)
         if not isinstance(self.tol, Real) or not self.tol >= 0:
@@ -50,6 +60,7 @@ class Options:
             guides = ("mean-field", "collapsed", "marginal")
             check_choice("guide, unless it is a function,", self.guide, guides)
         check_integer("n_chains", self.n_chains)
+        check_workers(self.n_jobs, None)
         check_integer("n_warmup", self.n_warmup, 10)
         check_integer("n_draws", self.n_draws, 10)
         if not isinstance(self.target_accept, Real) or not 0 < float(self.target_accept) < 1:
@@ -84,7 +95,7 @@ class Options:
             field.name: getattr(self, field.name)
             for field in fields(self)
             if getattr(self, field.name) != field.default
-            and field.name not in ("method", "progress")
+            and field.name not in ("method", "progress", "n_jobs")
         }
 
     def check(self, model: MixedMembership) -> None:

@@ -1,7 +1,8 @@
-"""Reads the guide's centres out of Pyro's parameter store, and puts a start into it."""
+"""The guide's centres in Pyro's parameter store, and derivatives in a model's parameters."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ import pyro
 import torch
 from pyro import poutine
 from scipy.optimize import minimize
+from torch import Tensor
 from torch.distributions import transform_to
 
 from ..models.guides import MeanField
-from ..models.kinds import LOCAL, Values, is_simplex
+from ..models.handlers import EachTheme, is_derived
 from ..models.model import MixedMembership, run_latents
-from ..models.priors import is_function
+from ..models.priors import LOCAL, Values, is_function, is_simplex
 from ..models.sites import Sites
-from ..models.tracing import EachTheme, is_derived
 
 
 def centred(
@@ -61,7 +62,7 @@ def match_start(model: MixedMembership, sites: Sites, local_only: bool = False) 
     origin = torch.nn.utils.parameters_to_vector(locs).detach()
 
     def unconstrained(name: str, value: Any) -> torch.Tensor:
-        support = sites.kinds[name].support
+        support = sites.specs[name].support
         return (
             value.clamp(min=1e-300).log()
             if is_simplex(support)
@@ -83,3 +84,29 @@ def match_start(model: MixedMembership, sites: Sites, local_only: bool = False) 
     start = origin.cpu().numpy()
     best = minimize(distance, start, jac=True, method="L-BFGS-B", options={"maxiter": 200})
     torch.nn.utils.vector_to_parameters(torch.tensor(best.x), locs)
+
+
+def joined(tensors: Iterable[Any]) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
+def jacobian_of(outputs: Tensor, params: list[Tensor]) -> Tensor:
+    """Outputs x all the parameters' values."""
+    size = len(outputs)
+    parts: Any = [None] * len(params)
+    if outputs.requires_grad:
+        options = {"is_grads_batched": True, "allow_unused": True, "retain_graph": True}
+        parts = torch.autograd.grad(outputs, params, torch.eye(size), **options)
+    blocks = [
+        torch.zeros(size, param.numel()) if part is None else part.reshape(size, -1)
+        for param, part in zip(params, parts, strict=True)
+    ]
+    return torch.cat(blocks, dim=1)
+
+
+def prior_curvature(log_prior: Tensor, params: list[Tensor]) -> Tensor:
+    """The Hessian with every eigenvalue made positive, since a hierarchy isn't log-concave."""
+    log_prior = log_prior + 0 * joined(params).sum()  # so that it has a gradient in each
+    gradients = torch.autograd.grad(log_prior, params, create_graph=True)
+    sizes, directions = torch.linalg.eigh(jacobian_of(joined(gradients), params))
+    return (directions * sizes.abs()) @ directions.T

@@ -1,24 +1,85 @@
-"""A model as plain values, and back. Nothing named in a file is ever imported."""
+"""A model as plain values, and back. Nothing named in a file is ever imported.
+
+A saved fit names a user's own code but doesn't hold it, so that code loads as a stand-in.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import pyro.distributions
 import torch
+from pyro.optim import PyroOptim
+from torch.distributions import Distribution
 
 from ..errors import InputError
-from .absent import Absent, AbsentEmission, AbsentModel, name_of
-from .model import MixedMembership, is_stock, overridden
-from .named import DiBNB, DiNB, DiP
+from . import stock_priors
+from .model import DiBNB, DiNB, DiP, MixedMembership, is_stock, overridden
 from .parts.assignments import Independent, Sticky
+from .parts.base import Part
 from .parts.emissions import Emission, NegativeBinomial, Poisson
-from .parts.part import Part
 from .parts.replicates import BetaNegativeBinomial
 from .priors import is_fixed
+
+
+class Absent:
+    """Stands for a function or object, and says how to restore it when it is used.
+
+    Args:
+        name: the name of the function, or of the object's class.
+        argument: the argument of `load` that restores it.
+    """
+
+    def __init__(self, name: str, argument: str) -> None:
+        self._name, self._argument = name, argument
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(
+            f"This needs code of your own ({self._name}), which a saved fit doesn't hold. Load "
+            f"the fit with it: load(path, {self._argument}=...)."
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._name}, not loaded>"
+
+
+class AbsentOptimizer(Absent, PyroOptim):
+    pass
+
+
+class AbsentEmission(Absent, Emission):
+    def distribution(self, *args: Any, **parameters: Any) -> NoReturn:
+        self()
+
+
+class AbsentModel(MixedMembership):
+    """A model whose settings can be read, but which can't be run."""
+
+    _description: Mapping[str, Any]
+    _missing: Absent
+
+    def _spec(self) -> NoReturn:  # every use of a model on counts starts here
+        self._missing()
+
+    def __repr__(self) -> str:
+        return (
+            f"{self._description['class']}(n_themes={self.n_themes}, flavor={self.flavor!r}, "
+            f"not loaded: {self._missing._name})"
+        )
+
+
+def name_of(code: Any) -> str:
+    """The name under which a function, or an instance of a class, is recorded."""
+    if isinstance(code, Absent):
+        return code._name
+    if isinstance(code, PyroOptim):
+        code = code.pt_optim_constructor
+    code = getattr(code, "func", code)  # inside functools.partial
+    return getattr(code, "__name__", type(code).__name__)
+
 
 #: The distributions that a file may name, with the arguments that define them.
 DISTRIBUTIONS = {
@@ -46,6 +107,7 @@ DISTRIBUTIONS = {
 }
 _LIBRARIES = {"pyro": pyro.distributions, "torch": torch.distributions}
 _CLASSES = {"DiP": DiP, "DiNB": DiNB, "DiBNB": DiBNB, "MixedMembership": MixedMembership}
+_STOCK_PRIORS = {name: getattr(stock_priors, name) for name in stock_priors.__all__}
 _BESIDE_THE_POINT = ("class", "alpha", "subsample_size", "priors")
 
 
@@ -71,6 +133,17 @@ def outline(model: MixedMembership) -> tuple[Any, ...]:
     own = found["class"] if found["own_class"] else None
     kept = {key: value for key, value in found.items() if key not in _BESIDE_THE_POINT}
     return kept, own, set(model.priors)
+
+
+def differences(model: MixedMembership, other: MixedMembership) -> list[str]:
+    """How two models differ, each as "n_themes was 3, not 4"."""
+    return list(_differences(describe_model(model), describe_model(other), ""))
+
+
+def differing_priors(model: MixedMembership, other: MixedMembership) -> list[str]:
+    """The sites on which two models have different priors, or only one has any."""
+    ours, theirs = (describe_model(one)["priors"] for one in (model, other))
+    return [n for n in ours | theirs if any(_differences(ours.get(n), theirs.get(n), n))]
 
 
 def _describe_parts(model: MixedMembership) -> dict[str, Any]:
@@ -103,6 +176,16 @@ def _describe_prior(prior: Any) -> dict[str, Any]:
     if is_fixed(prior):
         return {"kind": "fixed", "value": prior}
     own, name = {"kind": "own", "name": name_of(prior)}, type(prior).__name__
+    if _STOCK_PRIORS.get(name) is type(prior):
+        given = {
+            key: _describe_prior(value) if isinstance(value, Distribution) else value
+            for key, value in prior.arguments().items()
+        }
+        if "genes" in given:  # as pairs, since their order is that of the themes
+            given["genes"] = [list(pair) for pair in given["genes"].items()]
+        inner = [value for value in given.values() if isinstance(value, dict)]
+        whole = all(value["kind"] != "own" for value in inner)
+        return {"kind": "stock", "name": name, "arguments": given} if whole else own
     homes = [key for key, home in _LIBRARIES.items() if getattr(home, name, None) is type(prior)]
     if name not in DISTRIBUTIONS or not homes:
         return own
@@ -180,6 +263,11 @@ def _restore_prior(saved: Mapping[str, Any]) -> Any:
     if saved["kind"] == "own":
         return Absent(saved["name"], "model")
     name, arguments = saved["name"], saved["arguments"]
+    if saved["kind"] == "stock":
+        given = {n: _restore_prior(v) if isinstance(v, dict) else v for n, v in arguments.items()}
+        if "genes" in given:
+            given["genes"] = dict(given["genes"])
+        return _STOCK_PRIORS[name](**given)
     values = [arguments[key] for key in DISTRIBUTIONS[name]]
     kind = getattr(_LIBRARIES[saved["library"]], name)
     if name == "Independent":
@@ -200,7 +288,7 @@ def _differences(saved: Any, given: Any, where: str) -> Iterator[str]:
         same = np.shape(saved) == np.shape(given) and np.allclose(saved, given, 1e-6, 0.0)
         if not same or (hasattr(saved, "index") and not saved.index.equals(_index(given))):
             yield f"{where} had other values"
-    elif saved != given:
+    elif isinstance(given, np.ndarray | pd.Series | pd.DataFrame) or saved != given:
         yield f"{where} was {_title(saved)}, not {_title(given)}"
 
 

@@ -17,10 +17,9 @@ from torch.distributions import Dirichlet, Gamma, biject_to, constraints
 
 from ..errors import InputError
 from .distributions import LogSpaceDirichlet, ThemeChain, log_of
-from .kinds import LOCAL
-from .priors import base_of
+from .handlers import EachTheme, is_derived, level_in, log_shares_in, plates_of, table_in
+from .priors import LOCAL, base_of
 from .sites import Sites
-from .tracing import EachTheme, is_derived, level_in, log_shares_in, plates_of, table_in
 
 LOG_NU = LOCAL + "theta.log_nu"
 
@@ -74,7 +73,7 @@ class MeanField(Messenger):
             msg["fn"], msg["value"] = prior, centre
 
     def _initial_log_nu(self) -> Tensor:
-        return torch.tensor(self.sites.start["alpha"] + self.sites.start["usage"]).log()
+        return torch.tensor(self.sites.start["alpha"] + self.sites.start["theme_counts"]).log()
 
     def _factor(self, name: str, prior: Any, local: bool) -> tuple[dist.Distribution, Tensor]:
         try:

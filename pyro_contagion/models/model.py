@@ -1,16 +1,19 @@
-"""The paper's generative process as a Pyro model, with its guides."""
+"""The paper's generative process as a Pyro model with its guides, and the named models."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro.ops.indexing import Vindex
 from torch import Tensor
+from torch.distributions import constraints
 
 from ..data.counts import Counts
 from ..data.limits import MAX_THEMES
@@ -18,17 +21,128 @@ from ..errors import InputError, check_choice, check_integer, listing
 from .design import Design
 from .distributions import LogSpaceDirichlet, log_of
 from .guides import MeanField, draw_themes
-from .kinds import BY_THEME, Values
+from .handlers import EachTheme, Seed
 from .parts.assignments import Assignment, Independent
+from .parts.base import Layout, Part, Term
 from .parts.covariates import Covariates
-from .parts.emissions import Emission
-from .parts.part import Part
+from .parts.emissions import Emission, NegativeBinomial, Poisson
 from .parts.rates import FLAVORS, Rates
-from .parts.terms import Layout, Term
-from .priors import concentration_of, read_prior
-from .settings import declarations, read_covariates, read_parts, read_settings
-from .sites import ACTIVE, Sites, Spec
-from .tracing import EachTheme, Substitute
+from .parts.replicates import BetaNegativeBinomial
+from .priors import (
+    BY_THEME,
+    SiteSpec,
+    StockPrior,
+    Values,
+    concentration_of,
+    is_fixed,
+    is_function,
+    read_prior,
+    read_priors,
+    shape_of,
+)
+from .sites import ACTIVE, ModelSpec, Sites
+
+#: The paper's Table 1 has σ_t = 100 · mean_t / Σ mean.
+REFERENCE = 100.0
+
+EMISSIONS: dict[str, type[Emission]] = {
+    "poisson": Poisson,
+    "nb": NegativeBinomial,
+    "bnb": BetaNegativeBinomial,
+}
+
+_MEMBERSHIPS = {
+    "theta": SiteSpec(("gene", "theme"), constraints.simplex),
+    "alpha": SiteSpec(("theme",)),
+}
+_PAPERS = {
+    name
+    for part in (Rates(), NegativeBinomial(), NegativeBinomial("epoch"))
+    for flavor in FLAVORS
+    for name in part._declare(flavor)
+}
+_RESERVED = {"z", "y", "path", "mean", "rate", "gene", "epoch", "theme_counts", "nu", *_PAPERS}
+
+
+def read_parts(
+    emission: Any, assignment: Any, terms: Any
+) -> tuple[Emission, Assignment, tuple[Term, ...]]:
+    if not isinstance(emission, Emission):
+        check_choice("emission, unless it is an Emission instance,", emission, EMISSIONS)
+        emission = EMISSIONS[emission]()
+    if not isinstance(assignment, Assignment | None):
+        raise InputError(f"assignment must be an instance such as Sticky(), not {assignment!r}.")
+    terms = tuple(terms) if isinstance(terms, Iterable) else (terms,)
+    for term in terms:
+        if not isinstance(term, Term):
+            raise InputError(f"Each of terms must be an instance of a Term, not {term!r}.")
+    return emission, assignment or Independent(), terms
+
+
+def read_covariates(covariates: Any) -> tuple[str, ...]:
+    if covariates is None:
+        return ()
+    listed = isinstance(covariates, Iterable) and not isinstance(covariates, str | Mapping)
+    # The values of a Series, or the columns of a DataFrame, would pass for names.
+    names = tuple(covariates) if listed and not hasattr(covariates, "loc") else (covariates,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            "covariates must be names of columns of the sample sheet, such as ['run']. "
+            "Their values go in Counts(..., samples=sheet)."
+        )
+    if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
+        raise InputError(f"The covariate {repeated[0]!r} is named twice.")
+    return tuple(map(str, names))
+
+
+def declarations(parts: Iterable[Part], flavor: str) -> dict[str, SiteSpec]:
+    """Every site of these parts, after θ and α."""
+    specs = dict(_MEMBERSHIPS)
+    for part in parts:
+        free = {"kappa", "delta"} if isinstance(part, Emission) else set()
+        for name, spec in part._declare(flavor).items():
+            if name in specs or (name in part.parameters and name in _RESERVED - free):
+                raise InputError(
+                    f"{type(part).__name__}'s parameter can't be named {name!r}; the model uses it."
+                )
+            specs[name] = spec
+    return specs
+
+
+def read_settings(
+    flavor: str, specs: Mapping[str, SiteSpec], owner: str, priors: Any, alpha: Any, reference: Any
+) -> tuple[dict[str, Any], str, float | str]:
+    """The priors, how α is estimated, and the reference level. `owner` describes the model."""
+    specs = {name: spec for name, spec in specs.items() if spec.role != "derived"}
+    if isinstance(priors, Mapping):
+        priors = dict(priors)
+        if not isinstance(alpha, str):
+            _refuse_twice("alpha", "alpha" in priors)
+            priors["alpha"], alpha = alpha, "vector"
+        if "reference" in specs and is_fixed(priors.get("reference")):
+            _refuse_twice("reference", reference is not None)
+            reference = priors.pop("reference")
+    priors = read_priors(priors, specs, owner, _PAPERS)
+    check_choice("alpha, unless it is a number,", alpha, ("vector", "symmetric"))
+    if alpha == "symmetric" and "theta" in priors:
+        raise InputError("A prior on 'theta' takes the place of α; leave out alpha='symmetric'.")
+    if reference is None:
+        return priors, alpha, REFERENCE
+    if flavor == "basic":
+        raise InputError("The basic flavor has ω = 1, and so no 'reference' level.")
+    if isinstance(reference, str):
+        check_choice("reference, unless it is a number,", reference, ("empirical",))
+        return priors, alpha, reference
+    level = read_prior("reference", reference, specs["reference"])
+    if not isinstance(level, np.ndarray) or level.size != 1:
+        raise InputError("'reference' must be one number or 'empirical'; a prior goes in priors.")
+    return priors, alpha, level.item()
+
+
+def _refuse_twice(name: str, twice: bool) -> None:
+    if twice:
+        raise InputError(f"{name!r} is given both as an argument and in priors. Keep one.")
+
 
 _RATES = Rates()
 
@@ -99,10 +213,13 @@ class MixedMembership:
         self.covariates = read_covariates(covariates)
         owner = f"The {flavor} flavor with a {type(self.emission).__name__} emission"
         owner += "".join(f" and {k}={v!r}" for k, v in self.emission._options().items())
-        kinds, priors = declarations(self._parts(), flavor), {} if priors is None else priors
+        specs, priors = declarations(self._parts(), flavor), {} if priors is None else priors
         self.priors, self.alpha, self.reference = read_settings(
-            flavor, kinds, owner, priors, alpha, reference
+            flavor, specs, owner, priors, alpha, reference
         )
+        for prior in self.priors.values():
+            if isinstance(prior, StockPrior):
+                prior.check(n_themes)
         if subsample_size is not None:
             check_integer("subsample_size", subsample_size)
         self.subsample_size = subsample_size
@@ -129,7 +246,7 @@ class MixedMembership:
 
     def _latents(self, sites: Sites, subsample: Tensor | None) -> Latents:
         """Draw what all genes share, then each gene's θ, ω and terms."""
-        with Substitute(sites.seeds):
+        with Seed(sites.seeds):
             alpha = None if "theta" in sites.priors else sites.draw("alpha")
             mu, parameters = draw_rates(self, sites)
             scale, carry = _RATES.scale(sites), self.assignment._carry(sites)
@@ -170,7 +287,7 @@ class MixedMembership:
         """The guide q(θ), with a factor for each other latent site. The loss sums z out."""
         sites = self._sites(data)
         factors = draw_factors(self, data, subsample)
-        if "carry" in sites.kinds:  # a chain can't be enumerated, so it follows its posterior
+        if "carry" in sites.specs:  # a chain can't be enumerated, so it follows its posterior
             draw_themes(sites, factors, partial(run_model, self, data), log_of(factors.theta))
         # A parallel Predictive counts the guide's plates, and must find as many as the model has.
         with pyro.plate("_epoch", sites.design.n_epochs, dim=-2):
@@ -193,15 +310,17 @@ class MixedMembership:
         first = [Covariates(self.covariates)] if self.covariates else []
         return *first, _RATES, self.emission, self.assignment, *terms
 
-    def _spec(self) -> Spec:
+    def _spec(self) -> ModelSpec:
         parts, priors = self._parts(), {}
-        kinds = declarations(parts, self.flavor)
+        specs = declarations(parts, self.flavor)
         for part in parts:
             for name, prior in part._priors(self.flavor, self.n_themes).items():
-                if name not in kinds:
+                if name not in specs:
                     raise InputError(f"{type(part).__name__} has a prior on {name!r}, but no site.")
-                priors[name] = read_prior(name, prior, kinds[name])
-        return Spec(self.n_themes, parts, kinds, priors | self.priors, self.alpha == "symmetric")
+                priors[name] = read_prior(name, prior, specs[name])
+        return ModelSpec(
+            self.n_themes, parts, specs, priors | self.priors, self.alpha == "symmetric"
+        )
 
     def _sites(self, data: Counts) -> Sites:
         if (active := ACTIVE.get()) is not None and active.design.data is data:
@@ -226,7 +345,8 @@ class MixedMembership:
         if self.covariates:
             settings.append(f"covariates={list(self.covariates)}")
         if self.priors:
-            settings.append(f"priors on {', '.join(self.priors)}")
+            shown = (f"{n}={p}" if isinstance(p, StockPrior) else n for n, p in self.priors.items())
+            settings.append(f"priors on {', '.join(shown)}")
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
@@ -274,8 +394,10 @@ def bind(
     """The model's sites on these counts. The last three arguments carry over an earlier fit's."""
     if not isinstance(data, Counts):
         raise InputError(f"data must be Counts, not {type(data).__name__}; use Counts(table).")
-    spec = model._spec()
-    return Sites(spec, Design(data, model.flavor != "basic", model.reference, basis, totals), known)
+    model_spec = model._spec()
+    return Sites(
+        model_spec, Design(data, model.flavor != "basic", model.reference, basis, totals), known
+    )
 
 
 def run_model(model: MixedMembership, data: Counts, subsample: Tensor | None = None) -> Any:
@@ -305,7 +427,7 @@ def _memberships(sites: Sites, alpha: Tensor | None, genes: Tensor) -> tuple[Ten
     if alpha is None:
         prior = sites.prior("theta", genes)
         return concentration_of(prior), sites.sample("theta", prior, genes)
-    if "gene" in sites.kinds["alpha"].dims:
+    if "gene" in sites.specs["alpha"].dims:
         alpha = Vindex(alpha)[..., genes, :]
     alpha = alpha.expand(*alpha.shape[:-1], sites.n_themes)
     return alpha, pyro.sample("theta", LogSpaceDirichlet(alpha))
@@ -316,3 +438,142 @@ def _cells(array: Any, genes: Tensor) -> Tensor:
     cells = torch.as_tensor(array).transpose(1, 2)
     whole = len(genes) == cells.shape[1] and torch.equal(genes, torch.arange(len(genes)))
     return cells if whole or cells.shape[1] == 1 else cells[:, genes]  # which spares a copy
+
+
+class DiP(MixedMembership):
+    """The Dirichlet-Poisson model: y_nj ~ Poisson(ω_n s_j μ_tk).
+
+    It suits counts whose only noise is sampling. The arguments are `MixedMembership`'s.
+    """
+
+    def __init__(
+        self,
+        n_themes: int,
+        flavor: str = "normalized",
+        priors: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(n_themes, flavor, "poisson", priors, **settings)
+
+
+class DiNB(MixedMembership):
+    """The Dirichlet-negative-binomial model: mean m = ω_n s_j μ_tk and variance m + m² / κ.
+
+    Args:
+        dispersion: "theme" is the paper's κ_tk = μ_tk / δ_tk. "epoch" has one κ_t for all themes.
+            "gene" has κ_t / g_n, where log g_n is shrunk to 0 by a standard normal prior.
+        amplitude: with "theme", the paper's, a theme's genes all move as far as μ does. With
+            "gene", each follows μ raised to its own power a_n, so that themes are shapes alone.
+            log a_n has a standard normal prior. It needs the normalized flavor.
+
+    The other arguments are `MixedMembership`'s.
+    """
+
+    def __init__(
+        self,
+        n_themes: int,
+        flavor: str = "normalized",
+        priors: Mapping[str, Any] | None = None,
+        *,
+        dispersion: str = "theme",
+        amplitude: str = "theme",
+        **settings: Any,
+    ) -> None:
+        check_choice("dispersion", dispersion, ("theme", "epoch", "gene"))
+        check_choice("amplitude", amplitude, ("theme", "gene"))
+        emission = NegativeBinomial(dispersion, amplitude)
+        super().__init__(n_themes, flavor, emission, priors, **settings)
+
+    @property
+    def dispersion(self) -> str:
+        """What has a dispersion of its own: each "theme", "epoch" or "gene"."""
+        return self.emission._options().get("dispersion", "theme")
+
+    @property
+    def amplitude(self) -> str:
+        """What has an amplitude of its own: each "theme" or each "gene"."""
+        return self.emission._options().get("amplitude", "theme")
+
+
+class DiBNB(MixedMembership):
+    """The Dirichlet-beta-negative-binomial model, which is ours and not the paper's.
+
+    At each epoch a gene has a level of its own, which lies about its theme's with a squared
+    coefficient of variation near 1 / κ_tk = δ_tk / μ_tk. Its replicates are negative binomial
+    about that level, with the sizes τ_n w_t s_j. So replicate noise is the gene's, the spread is
+    the theme's, and an epoch's replicates are one vote for a theme and not several. Without
+    replicates the emission is DiNB's.
+
+    In the normalized flavor a gene also has a strength g_n of 0.5, 1 or 2, which is summed out. It
+    follows μ_k to that power, rescaled to the same sum, with κ_tk / g_n². On 13 epochs or more
+    without replicates, a `noise_floor` c_t (epochs) is added to g_n² / κ_tk.
+
+    Beside DiNB's sites it has `tau` (genes), `w` (epochs) and `strength_shares`. The arguments are
+    `MixedMembership`'s.
+    """
+
+    def __init__(
+        self,
+        n_themes: int,
+        flavor: str = "normalized",
+        priors: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(n_themes, flavor, "bnb", priors, **settings)
+
+
+def paper_models(n_themes: int, **settings: Any) -> list[MixedMembership]:
+    """The paper's eight models: DiP and DiNB, each in the four flavors, with these `settings`.
+
+    Returns:
+        A list of the models, for `compare_models`.
+
+    Examples:
+        >>> len(pc.paper_models(n_themes=3))
+        8
+    """
+    return [kind(n_themes, flavor, **settings) for kind in (DiP, DiNB) for flavor in FLAVORS]
+
+
+def last_counts(model: MixedMembership) -> Counts | None:
+    """The counts on which the user's own code last ran the model or its guide."""
+    return None if model._bound is None else model._bound.design.data
+
+
+def spec_of(model: MixedMembership) -> ModelSpec:
+    return model._spec()
+
+
+def options_of(model: MixedMembership) -> dict[str, str]:
+    """The named model's settings, where they depart from its defaults."""
+    return model.emission._options()
+
+
+def knows_rows(model: MixedMembership) -> bool:
+    """Whether a prior may give each gene something of its own, by its position."""
+    model_spec = model._spec()
+    for name, prior in model_spec.priors.items():
+        dims = model_spec.specs[name].dims
+        by_gene, rank = name == "alpha" or "gene" in dims, len(dims) - ("gene" in dims)
+        by_gene &= not isinstance(prior, StockPrior)  # which looks genes up by id
+        if by_gene and (is_function(prior) or len(shape_of(prior)) > rank):
+            return True
+    return False
+
+
+def changed(model: MixedMembership, **attributes: Any) -> MixedMembership:
+    """A copy with some attributes changed, such as `n_themes`. They aren't checked again."""
+    twin = copy.copy(model)
+    vars(twin).update(attributes)
+    return twin
+
+
+def stock_twin(model: MixedMembership) -> MixedMembership:
+    """The model without the user's own code, and with a negative binomial for a new emission."""
+    twin = object.__new__(MixedMembership)
+    vars(twin).update({n: v for n, v in vars(model).items() if n not in overridden(model)})
+    twin.emission = model.emission if is_stock(model.emission) else NegativeBinomial()
+    twin.assignment, twin.terms, twin._bound = Independent(), (), None
+    specs = declarations(twin._parts(), twin.flavor)
+    twin.priors = {name: prior for name, prior in model.priors.items() if name in specs}
+    return twin

@@ -1,10 +1,13 @@
-"""The checks that a prior must pass to stand at a site."""
+"""How a part declares a site, and the checks that a prior must pass to stand at one.
+
+Guides, saved files and exports all read these declarations.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,85 @@ from torch.distributions import Distribution, biject_to, constraints
 
 from ..errors import InputError, listing, suggest
 from .distributions import LogSpaceDirichlet
-from .kinds import Kind, is_positive, is_simplex
+
+#: The values of sites, by name.
+Values = dict[str, np.ndarray]
+
+#: Parameters with one row a gene have names that start with this.
+LOCAL = "gene."
+
+
+class SiteSpec(NamedTuple):
+    """A site's dimensions, the values that it may take, and what it is without a prior.
+
+    Attributes:
+        dims: among "gene", "epoch", "theme", "library" and any that its part defines.
+        role: a "free" site is a point estimate, and an "observed" one is worked out from the
+            counts before fitting. A "derived" one follows from other sites, and takes no prior.
+        start: the value at which it begins, unless its part knows better.
+        shrunk: whether each gene's value is a mode under a log-normal prior of the part's.
+    """
+
+    dims: tuple[str, ...]
+    support: constraints.Constraint = constraints.positive
+    role: Literal["free", "observed", "derived"] = "free"
+    start: Any = None
+    shrunk: bool = False
+
+
+BY_THEME = ("epoch", "theme")
+
+
+class StockPrior:
+    """A prior function of the package's. It is a dataclass, which its arguments describe in full.
+
+    Attributes:
+        site: the site that it is for.
+        constant: whether it draws nothing, so that every method can take it as a fixed value.
+    """
+
+    site: ClassVar[str]
+    constant: ClassVar[bool] = False
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def check(self, n_themes: int, data: Any = None) -> None:
+        """Refuse a model, or the counts that it is fitted to."""
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={prior_title(v)}" for name, v in self.arguments().items())
+        return f"{type(self).__name__}({shown})"
+
+
+def prior_title(prior: Any) -> str:
+    """A prior in a few words."""
+    prior = base_of(prior)
+    if isinstance(prior, Distribution):
+        values = [getattr(prior, name).unique() for name in prior.arg_constraints]
+        short = all(len(value) == 1 for value in values)
+        shown = ", ".join(f"{value.item():.4g}" for value in values) if short else "..."
+        return f"{type(prior).__name__}({shown})"
+    if is_fixed(prior):
+        return f"{np.asarray(prior).item():g}" if np.size(prior) == 1 else "fixed values"
+    if isinstance(prior, StockPrior):
+        return repr(prior)
+    return "none" if prior is None else getattr(prior, "__name__", type(prior).__name__)
+
+
+# Constraints are told by their type, since pickling copies them.
+def is_simplex(support: Any) -> bool:
+    return isinstance(support, type(constraints.simplex))
+
+
+def is_positive(support: Any) -> bool:
+    return isinstance(support, constraints.greater_than) and support.lower_bound == 0
+
+
+def is_chance(support: Any) -> bool:
+    bounded = isinstance(support, constraints.interval)
+    return bounded and (support.lower_bound, support.upper_bound) == (0, 1)
+
 
 # Pairs of priors of which the first leaves the second with nothing to act on.
 _EXCLUSIVE = (("theta", "alpha"), ("zeta", "delta"), ("omega", "reference"))
@@ -53,7 +134,7 @@ def concentration_of(prior: Any) -> torch.Tensor | None:
 
 
 def read_priors(
-    priors: Mapping[str, Any], kinds: Mapping[str, Kind], owner: str, elsewhere: Collection[str]
+    priors: Mapping[str, Any], specs: Mapping[str, SiteSpec], owner: str, elsewhere: Collection[str]
 ) -> dict[str, Any]:
     """Check what can be checked without data, and return the priors in float64.
 
@@ -62,28 +143,32 @@ def read_priors(
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must map site names to priors, not be a {type(priors).__name__}.")
     for name in priors:
-        if name not in kinds:
+        if name not in specs:
             known = name in elsewhere
             problem = f"{owner} has no site {name!r}." if known else f"No site is named {name!r}."
             meant = "mu" if name == "lambda" else name
-            hint = "" if known else suggest(meant, [*elsewhere, *kinds])
-            raise InputError(f"{problem}{hint} This model's sites are {listing(kinds, 20)}.")
+            hint = "" if known else suggest(meant, [*elsewhere, *specs])
+            raise InputError(f"{problem}{hint} This model's sites are {listing(specs, 20)}.")
     for first, second in _EXCLUSIVE:
         if first in priors and second in priors:
             raise InputError(
                 f"A prior on {first!r} takes the place of {second!r}. Give only one of them."
             )
-    return {name: read_prior(name, prior, kinds[name]) for name, prior in priors.items()}
+    return {name: read_prior(name, prior, specs[name]) for name, prior in priors.items()}
 
 
-def read_prior(name: str, prior: Any, kind: Kind) -> Any:
+def read_prior(name: str, prior: Any, spec: SiteSpec) -> Any:
     if isinstance(prior, Distribution):
-        check_support(name, prior, kind)
+        check_support(name, prior, spec)
         with torch.inference_mode(False):  # tensors made in that mode can't enter a gradient
             if any(tensor.is_inference() for tensor in _tensors(prior)):
                 prior = copy.deepcopy(prior)
             single = any(tensor.dtype == torch.float32 for tensor in _tensors(prior))
             return deep_to(prior, dtype=torch.float64) if single else prior
+    if isinstance(prior, type) and issubclass(prior, StockPrior):
+        raise InputError(f"The prior on {name!r} must be an instance: {prior.__name__}(...).")
+    if isinstance(prior, StockPrior) and prior.site != name:
+        raise InputError(f"{type(prior).__name__} is a prior for {prior.site!r}, not for {name!r}.")
     if is_function(prior):
         return prior
     try:
@@ -93,11 +178,11 @@ def read_prior(name: str, prior: Any, kind: Kind) -> Any:
             f"The prior on {name!r} must be a distribution, a fixed value or a function, "
             f"not {prior!r}."
         ) from None
-    check_value(name, torch.as_tensor(value), kind)
-    if is_simplex(kind.support):
+    check_value(name, torch.as_tensor(value), spec)
+    if is_simplex(spec.support):
         value /= value.sum(axis=-1, keepdims=True)  # float32 rows sum to 1 only roughly
     by_gene = (name == "alpha" and value.ndim == 2) or (
-        "gene" in kind.dims and value.ndim == len(kind.dims)
+        "gene" in spec.dims and value.ndim == len(spec.dims)
     )
     if by_gene and isinstance(prior, pd.DataFrame | pd.Series):
         return type(prior)(value, index=prior.index)  # matched to the data's genes by id
@@ -118,42 +203,42 @@ def _describe(support: constraints.Constraint) -> str:
     return "positive" if is_positive(support) else f"in {support}"
 
 
-def check_value(name: str, value: torch.Tensor, kind: Kind) -> None:
-    if value.dim() < kind.support.event_dim or not (
-        value.isfinite().all() and kind.support.check(value).all()
+def check_value(name: str, value: torch.Tensor, spec: SiteSpec) -> None:
+    if value.dim() < spec.support.event_dim or not (
+        value.isfinite().all() and spec.support.check(value).all()
     ):
-        raise InputError(f"The value of {name!r} must be finite and {_describe(kind.support)}.")
+        raise InputError(f"The value of {name!r} must be finite and {_describe(spec.support)}.")
 
 
-def check_support(name: str, prior: Distribution, kind: Kind) -> None:
+def check_support(name: str, prior: Distribution, spec: SiteSpec) -> None:
     """Refuse a distribution that reaches outside the site's support, by mapping its extremes."""
     support = prior.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    if is_simplex(support) or is_simplex(kind.support):
-        inside = is_simplex(support) and is_simplex(kind.support)
+    if is_simplex(support) or is_simplex(spec.support):
+        inside = is_simplex(support) and is_simplex(spec.support)
     else:
         try:
             ends = torch.tensor([-30.0, 30.0], dtype=torch.float64)
-            inside = all(kind.support.check(biject_to(support)(end)).all() for end in ends)
+            inside = all(spec.support.check(biject_to(support)(end)).all() for end in ends)
         except (NotImplementedError, ValueError, IndexError):  # discrete, or for matrices
             inside = False
     if not inside:
-        usual = is_simplex(kind.support) or is_positive(kind.support)
-        example = "Dirichlet" if is_simplex(kind.support) else "Gamma or LogNormal"
+        usual = is_simplex(spec.support) or is_positive(spec.support)
+        example = "Dirichlet" if is_simplex(spec.support) else "Gamma or LogNormal"
         hint = f" Use, for instance, {example}." if usual else ""
         raise InputError(
             f"The prior on {name!r} has the wrong support: {type(base_of(prior)).__name__} is on "
-            f"{support}, but {name} must be continuous and {_describe(kind.support)}.{hint}"
+            f"{support}, but {name} must be continuous and {_describe(spec.support)}.{hint}"
         )
 
 
-def check_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...], kind: Kind) -> None:
+def check_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...], spec: SiteSpec) -> None:
     """Refuse a shape that doesn't broadcast to the site's. A simplex must have every theme."""
     pairs = zip(reversed(given), reversed(shape), strict=False)
-    whole = not is_simplex(kind.support) or given[-1:] == shape[-1:]
+    whole = not is_simplex(spec.support) or given[-1:] == shape[-1:]
     if len(given) > len(shape) or not whole or any(a not in (1, b) for a, b in pairs):
-        layout = " x ".join(f"{dim}s".replace("ys", "ies") for dim in kind.dims) or "one number"
+        layout = " x ".join(f"{dim}s".replace("ys", "ies") for dim in spec.dims) or "one number"
         raise InputError(
             f"The prior on {name!r} has shape {tuple(given)}, which doesn't broadcast to the "
             f"site's shape {tuple(shape)} ({layout})."

@@ -10,17 +10,26 @@ import pandas as pd
 import torch
 from pyro import poutine
 
-from ..data.counts import Counts
-from ..errors import InputError, check_integer
+from ..data.counts import Counts, revised
+from ..errors import InputError, check_integer, listing
 from .design import Design
-from .guess import Guess
-from .kinds import BY_THEME, Kind, Values
-from .labels import label_alpha, label_effects, label_genes, theme_names
-from .model import MixedMembership
-from .priors import is_fixed, read_prior
-from .scope import isolated
+from .handlers import (
+    Substitute,
+    as_array,
+    is_mode,
+    isolated,
+    level_in,
+    plates_of,
+    samples_in,
+    values_in,
+)
+from .initialization import InitialValues
+from .model import MixedMembership, bind
+from .priors import BY_THEME, SiteSpec, Values, is_fixed, read_prior
 from .sites import Sites
-from .tracing import as_array, level_in, values_in
+from .themes import GENE_ATTRIBUTES, label_alpha, label_effects, label_genes, theme_names
+
+_MEAN_TOTAL = 270.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,14 +69,14 @@ class Simulation:
 
 
 def simulate(
-    model: MixedMembership,
-    n_genes: int = 1000,
-    n_epochs: int = 10,
+    model: Any,
+    n_genes: int | None = None,
+    n_epochs: int | None = None,
     seed: int = 0,
     *,
     replicates: int = 1,
     alpha: Any = None,
-    mean_total: float = 270.0,
+    mean_total: float = _MEAN_TOTAL,
     profiles: Any = None,
     dispersion: Any = None,
     times: Any = None,
@@ -77,6 +86,11 @@ def simulate(
     """Draw a count table from the model. A site with a prior in `model` follows that prior.
 
     Args:
+        model: a model, or a `Fit`. A fit gives its libraries and estimates, and takes only
+            `n_genes` and `seed`. Each new gene has a new θ and z, and a new draw of any latent
+            site of its own. It has the id, ω, point estimates and missing counts of a fitted gene.
+        n_genes: 1,000 by default, or as many as the fit's themes were learned from.
+        n_epochs: 10 by default.
         replicates: libraries an epoch.
         alpha: α; 0.1 by default.
         mean_total: a gene's mean total over epochs, in one replicate. Totals are log-normal
@@ -88,7 +102,31 @@ def simulate(
         size_factors: s_j, one a library; all 1 by default.
         samples: the sheet that holds the model's covariates, with a row for each library, epoch
             by epoch. Their effects b_n are Student-t, with 4 degrees of freedom and scale 0.3.
+
+    Returns:
+        A `Simulation`: the counts as `data`, and the truth under `Fit`'s names.
+
+    Examples:
+        >>> pc.simulate(pc.DiNB(3), n_genes=100, n_epochs=5, replicates=2).data.table.shape
+        (100, 10)
+        >>> pc.simulate(fit).data.table.shape
+        (300, 18)
     """
+    if not isinstance(model, MixedMembership):
+        design_options = {
+            "n_epochs": n_epochs, "alpha": alpha, "profiles": profiles, "dispersion": dispersion,
+            "times": times, "size_factors": size_factors, "samples": samples,
+            "replicates": None if replicates == 1 else replicates,
+            "mean_total": None if mean_total == _MEAN_TOTAL else mean_total,
+        }  # fmt: skip
+        if not isinstance(getattr(model, "model", None), MixedMembership) or not hasattr(
+            model, "params"
+        ):
+            raise InputError(f"simulate takes a model or a Fit, not a {type(model).__name__}.")
+        if given := [name for name, value in design_options.items() if value is not None]:
+            raise InputError(f"A fit has its own design and estimates; leave out {listing(given)}.")
+        return _from_fit(model, n_genes, check_integer("seed", seed, 0))
+    n_genes, n_epochs = 1000 if n_genes is None else n_genes, 10 if n_epochs is None else n_epochs
     for option, value in {
         "n_genes": n_genes,
         "n_epochs": n_epochs,
@@ -133,15 +171,60 @@ def simulate(
     sites = Sites(spec._replace(priors=priors), design, known | {"sigma": mu.sum(axis=1)})
     modes = {name: rng.lognormal(*prior, n_genes) for name, prior in sites.shrinkage.items()}
     sites.fixed |= modes
-    sites.start = sites.values_at(Guess(alpha, mu, mu / delta))
+    sites.start = sites.values_at(InitialValues(alpha, mu, mu / delta))
 
+    drawn, _ = _forward(model, sites, seed, {})
+    data = Counts(pd.DataFrame(drawn["y"], genes, libraries), epochs, size_factors, samples)
+    return _labelled(model, data, drawn, design.omega)
+
+
+def _from_fit(fit: Any, n_genes: int | None, seed: int) -> Simulation:
+    """The model runs on the whole fitted table, which its code may know by id or by position."""
+    model, data, rng = fit.model, fit.data, np.random.default_rng(seed)
+    pool = np.arange(len(data.table)) if fit.genes is None else np.flatnonzero(fit.genes)
+    size = len(pool)
+    n_genes = size if n_genes is None else check_integer("n_genes", n_genes)
+    own = {n: getattr(fit, n).to_numpy() for n in GENE_ATTRIBUTES if getattr(fit, n) is not None}
+    values = {**fit.params, **fit.estimates, **own}
+    sites = bind(model, data, known={n: v for n, v in values.items() if n not in model.priors})
+    runs = [
+        _forward(model, sites, int(rng.integers(2**63)), values) for _ in range(0, n_genes, size)
+    ]
+    turns, rows = np.divmod(np.sort(rng.permutation(size * len(runs))[:n_genes]), size)
+    rows = pool[rows]
+    drawn, by_gene = runs[0]
+    drawn = drawn | {n: np.stack([run[n] for run, _ in runs])[turns, rows] for n in by_gene}
+    data, omega = data.take(rows), values["omega"][rows]
+    counts = np.where(omega[:, None] > 0, drawn["y"], 0.0)
+    table = pd.DataFrame(counts, data.table.index, data.table.columns).where(data.table.notna())
+    parts = {"table": table if table.isna().any(axis=None) else table.astype(np.int64)}
+    parts |= {n: v for n in ("offsets", "gene_names") if (v := getattr(data, n)) is not None}
+    if turns.any():  # ids must stay unique
+        ids = [f"{g}.{i + 1}" if i else str(g) for g, i in zip(table.index, turns, strict=True)]
+        parts = {n: v.set_axis(pd.Index(ids, name=table.index.name)) for n, v in parts.items()}
+    data = revised(data, **parts, size_factors_estimated=False, dropped=data.dropped[:0], notes=())
+    return _labelled(model, data, drawn, omega)
+
+
+def _forward(
+    model: MixedMembership, sites: Sites, seed: int, values: Values
+) -> tuple[Values, list[str]]:
+    """One run's sites, with "z" as genes x epochs, and the names of those with a row a gene."""
+    given = _NewGenes({name: torch.tensor(value) for name, value in values.items()})
     with isolated(seed), sites.active(), torch.no_grad():
-        trace = poutine.trace(_ForgetCounts()(model.model)).get_trace(blank)
-    drawn = values_in(trace) | {name: as_array(trace.nodes[name]["value"]) for name in "yz"}
+        trace = poutine.trace(given(_ForgetCounts()(model.model))).get_trace(sites.design.data)
+    drawn = values_in(trace)
+    drawn["z"] = as_array(trace.nodes["z"]["value"]).T
+    epoch, replicate = sites.design.panel.slots
+    drawn["y"] = as_array(trace.nodes["y"]["value"])[epoch, :, replicate].T
     if (strength := level_in(trace)) is not None:
         drawn[strength["name"]] = as_array(strength["value"])
-    counts = drawn["y"].transpose(1, 0, 2).reshape(n_genes, -1)
-    data = Counts(pd.DataFrame(counts, genes, libraries), epochs, size_factors, samples)
+    by_gene = [n for n, site in samples_in(trace) if n in drawn and "gene" in plates_of(site)]
+    return drawn, by_gene + ["alpha"] * (np.ndim(drawn.get("alpha", 0)) == 2)
+
+
+def _labelled(model: MixedMembership, data: Counts, drawn: Values, omega: np.ndarray) -> Simulation:
+    genes = data.table.index
     themes, timeline = theme_names(model.n_themes), data.timeline.index
     memberships = pd.DataFrame(drawn["theta"], genes, themes)
     return Simulation(
@@ -152,11 +235,19 @@ def simulate(
         dispersion=pd.DataFrame(drawn["delta"], timeline, themes) if "delta" in drawn else None,
         **label_effects(drawn, genes),
         labels=label_genes(memberships),
-        omega=pd.Series(drawn.get("omega", design.omega), genes, name="omega"),
+        omega=pd.Series(drawn.get("omega", omega), genes, name="omega"),
         alpha=label_alpha(drawn.get("alpha"), genes, themes),
-        assignments=pd.DataFrame(themes.to_numpy()[drawn["z"].T], genes, timeline),
+        assignments=pd.DataFrame(themes.to_numpy()[drawn["z"]], genes, timeline),
         estimates={name: v for name, v in drawn.items() if name not in ("theta", "z", "y")},
     )
+
+
+class _NewGenes(Substitute):
+    """Leaves θ and the genes' other latent sites, ω aside, to their priors."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if "gene" not in plates_of(msg) or msg["name"] == "omega" or is_mode(msg):
+            super()._pyro_sample(msg)
 
 
 class _ForgetCounts(poutine.messenger.Messenger):
@@ -178,11 +269,11 @@ def _given(
     """The option's value in the default's shape, unless the model leaves no room for it."""
     if value is None:
         return default
-    if not any(name in model._spec().kinds for name in names):
+    if not any(name in model._spec().specs for name in names):
         raise InputError(f"This model has no {option}.")
     if clash := [name for name in names if name in model.priors]:
         raise InputError(f"{option} is given, but the model has a prior on {clash[0]!r}. Keep one.")
-    value = np.asarray(read_prior(option, value, Kind(BY_THEME)))
+    value = np.asarray(read_prior(option, value, SiteSpec(BY_THEME)))
     try:
         return np.broadcast_to(value, default.shape).copy()
     except ValueError:

@@ -22,9 +22,13 @@ from ..data.counts import Counts
 from ..errors import InputError, listing
 from .design import Design
 from .distributions import LogScaleNormal
-from .guess import Guess, first_guess
-from .kinds import LOCAL, Kind, Values
+from .handlers import float64
+from .initialization import InitialValues, kmeans_values
 from .priors import (
+    LOCAL,
+    SiteSpec,
+    StockPrior,
+    Values,
     base_of,
     broadcast,
     check_shape,
@@ -34,9 +38,8 @@ from .priors import (
     is_function,
     shape_of,
 )
-from .scope import float64
 
-GENE_ALPHA = Kind(("gene", "theme"))
+GENE_ALPHA = SiteSpec(("gene", "theme"))
 
 #: The sites that `model.model` runs on, while the package is the one running it.
 ACTIVE: ContextVar[Sites | None] = ContextVar("sites", default=None)
@@ -52,6 +55,8 @@ class Site:
         data: the counts being modelled.
         genes: for a site in the gene plate, the rows of `data` in this minibatch; otherwise None.
         observed: for a site such as `omega` or `sigma`, the value that the data give.
+        reference: the reference level, to which a theme's profile about sums if `scaled`.
+        scaled: whether ω holds each gene's level, as in all flavors but the basic one.
     """
 
     name: str
@@ -59,6 +64,8 @@ class Site:
     data: Counts
     genes: Tensor | None = None
     observed: Tensor | None = None
+    reference: float = 100.0
+    scaled: bool = True
 
     @property
     def times(self) -> Tensor:
@@ -71,12 +78,12 @@ class Site:
         return block_plate("gene", strict=False)
 
 
-class Spec(NamedTuple):
+class ModelSpec(NamedTuple):
     """A model without its code: its parts, their declarations, and the priors on them."""
 
     n_themes: int
     parts: tuple[Any, ...]
-    kinds: dict[str, Kind]
+    specs: dict[str, SiteSpec]
     priors: dict[str, Any]
     symmetric: bool
 
@@ -88,7 +95,7 @@ class Sites:
         known: values of observed sites that an earlier fit has worked out.
 
     Attributes:
-        kinds: every declaration.
+        specs: every declaration.
         names: those that take a prior, which leaves out the derived ones.
         observed: what the counts give for the observed sites.
         fixed: the values that no method may move.
@@ -102,9 +109,17 @@ class Sites:
     #: Values for the latent sites, while a guide of the user's takes its start from the model.
     seeds: Mapping[str, Tensor] = {}
 
-    def __init__(self, spec: Spec, design: Design, known: Values | None = None) -> None:
-        self.n_themes, self.parts, self.symmetric = spec.n_themes, spec.parts, spec.symmetric
-        self.design, self.kinds, self.priors = design, dict(spec.kinds), dict(spec.priors)
+    def __init__(self, model_spec: ModelSpec, design: Design, known: Values | None = None) -> None:
+        self.n_themes, self.parts, self.symmetric = (
+            model_spec.n_themes,
+            model_spec.parts,
+            model_spec.symmetric,
+        )
+        self.design, self.specs, self.priors = (
+            design,
+            dict(model_spec.specs),
+            dict(model_spec.priors),
+        )
         self.sizes = {
             "gene": design.n_genes,
             "epoch": design.n_epochs,
@@ -118,12 +133,16 @@ class Sites:
             del self.priors["theta"]
             self.priors["alpha"] = theta.concentration.detach().numpy()
         self.fixed: Values = {}
+        self.observed: Values = {}
         for name, prior in self.priors.items():
+            if isinstance(prior, StockPrior):
+                prior.check(self.n_themes, design.fitted_data)
+                if prior.constant:
+                    prior = self.priors[name] = np.asarray(self._call(name, prior, None))
             if not is_function(prior):
                 self._admit(name, prior)
         if "omega" in self.fixed:
             design.set_omega(self.fixed["omega"])
-        self.observed: Values = {}
         self.shrinkage: dict[str, tuple[Any, Any]] = {}
         for part in self.parts:
             part._observe(self, known or {})
@@ -134,8 +153,8 @@ class Sites:
                 self.fixed[name] = value
 
     @property
-    def names(self) -> dict[str, Kind]:
-        return {name: kind for name, kind in self.kinds.items() if kind.role != "derived"}
+    def names(self) -> dict[str, SiteSpec]:
+        return {name: spec for name, spec in self.specs.items() if spec.role != "derived"}
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -160,33 +179,49 @@ class Sites:
     def _check_shape(self, name: str, given: tuple[int, ...], n_genes: int = 0) -> tuple[int, ...]:
         """The shape that a prior of this shape gives the site. α may have a row for each gene."""
         if name == "alpha" and len(given) == 2:
-            self.kinds[name] = GENE_ALPHA
+            self.specs[name] = GENE_ALPHA
         shape = self.shape(name, n_genes)
-        check_shape(name, given, shape, self.kinds[name])
+        check_shape(name, given, shape, self.specs[name])
         return shape
 
     def shape(self, name: str, n_genes: int = 0) -> tuple[int, ...]:
         sizes = self.sizes | ({"gene": n_genes} if n_genes else {})
         if name == "alpha" and self.symmetric:
             sizes = sizes | {"theme": 1}
-        return tuple(sizes[dim] for dim in self.kinds[name].dims)
+        return tuple(sizes[dim] for dim in self.specs[name].dims)
 
     @cached_property
     def start(self) -> Values:
-        """Where parameters and guide factors begin, and the genes' "usage". A fit sets its own."""
-        guess, usage = first_guess(self.design, self.n_themes)
-        return self.values_at(guess) | {"usage": usage}
+        """Where parameters and guide factors begin, and the "theme_counts". A fit sets its own."""
+        initial, theme_counts = kmeans_values(self.design, self.n_themes)
+        return self.values_at(initial) | {"theme_counts": theme_counts}
 
-    def values_at(self, guess: Guess) -> Values:
+    def values_at(self, initial: InitialValues) -> Values:
         """The values of the sites that come nearest to a guess, given the fixed ones."""
-        values = {"alpha": guess.alpha.mean(keepdims=True) if self.symmetric else guess.alpha}
-        for name, kind in self.kinds.items():
-            if kind.start is not None:
-                values[name] = np.full(self.shape(name), kind.start)
+        values = {"alpha": initial.alpha.mean(keepdims=True) if self.symmetric else initial.alpha}
+        for name, spec in self.specs.items():
+            if spec.start is not None:
+                values[name] = np.full(self.shape(name), spec.start)
         values |= {n: v for n, v in self.observed.items() if n not in ("omega", "reference")}
         for part in self.parts:
-            values |= part._start(self, guess, values) | self.fixed
+            values |= part._start(self, initial, values) | self.fixed
         return values
+
+    def constrained(self, values: Mapping[str, Any], curvature: Values | None = None) -> dict:
+        """These arrays or tensors, moved to the nearest that hold up with ω integrated out.
+
+        The totals' ω pins a theme's scale, and makes every epoch count. Without it the parts must.
+
+        Args:
+            curvature: the objective's, in the logarithm of "kappa". It says what is near.
+        """
+        known = {n: v for n, v in self.fixed.items() if "gene" not in self.specs[n].dims}
+        tensors = {name: torch.as_tensor(value) for name, value in (known | dict(values)).items()}
+        moved: dict[str, Tensor] = {}
+        for part in self.parts:
+            moved |= part._constrain(self, tensors | moved, curvature or {})
+        as_given = {n: v if isinstance(values[n], Tensor) else v.numpy() for n, v in moved.items()}
+        return {**values, **as_given}
 
     def for_new_libraries(self) -> Values:
         """The parts' values that suit other libraries better than the fitted ones do."""
@@ -194,12 +229,12 @@ class Sites:
 
     def start_of(self, name: str) -> Tensor | None:
         """A site's starting value, or None for a site that no part declares."""
-        if name not in self.kinds:
+        if name not in self.specs:
             return None
         if name == "zeta":
             return torch.tensor(self.start["delta"]).log1p()
         if name == "theta":
-            nu = torch.tensor(self.start["alpha"] + self.start["usage"])
+            nu = torch.tensor(self.start["alpha"] + self.start["theme_counts"])
             return nu / nu.sum(-1, keepdim=True)
         if name in self.start:
             return torch.tensor(self.start[name])
@@ -216,11 +251,11 @@ class Sites:
         """The Pyro parameter that holds a free site. For a gene's mode, it holds the logarithm."""
         if name in self.shrinkage:
             return f"{LOCAL}log_{name.removeprefix('gene_')}"
-        return LOCAL + name if "gene" in self.kinds[name].dims else name
+        return LOCAL + name if "gene" in self.specs[name].dims else name
 
     def record(self, name: str, value: Tensor) -> Tensor:
         """Put a derived value in the trace."""
-        dims = self.kinds[name].dims
+        dims = self.specs[name].dims
         return deterministic(name, value, len(dims) - ("gene" in dims))
 
     def draw(self, name: str, genes: Tensor | None = None) -> Tensor:
@@ -229,7 +264,7 @@ class Sites:
             return self._mode(name, genes)
         if name in self.priors or name in self.fixed:
             return self.sample(name, self.prior(name, genes), genes)
-        support = self.kinds[name].support
+        support = self.specs[name].support
         value = pyro.param(self.parameter_of(name), lambda: self.start_of(name), support)
         return value if genes is None else self.record(name, value[genes])
 
@@ -257,28 +292,29 @@ class Sites:
     def sample(self, name: str, prior: Tensor | Distribution, genes: Tensor | None) -> Tensor:
         """Broadcast what `prior` returned to the site's shape, and put it in the trace."""
         given, n_genes = shape_of(prior), 0 if genes is None else len(genes)
-        own = given[len(given) - len(self.kinds[name].dims) :]
+        own = given[len(given) - len(self.specs[name].dims) :]
         # Vectorised draws carry the two plate dimensions, and more to the left of those.
         vectorised = len(given) > max(len(own), 2) and not self.checking
         shape = self._check_shape(name, own if vectorised else given, n_genes)
         shape = np.broadcast_shapes(given, shape)
-        event_dim = len(self.kinds[name].dims) - (genes is not None)
+        event_dim = len(self.specs[name].dims) - (genes is not None)
         if isinstance(prior, Distribution):
             return pyro.sample(name, broadcast(prior, shape, event_dim))
         return deterministic(name, prior.expand(shape), event_dim)
 
     def _call(self, name: str, function: Any, genes: Tensor | None) -> Tensor | Distribution:
-        kind = self.kinds[name]
+        spec = self.specs[name]
         sizes = self.sizes if genes is None else self.sizes | {"gene": len(genes)}
         observed = torch.as_tensor(self.observed[name]) if name in self.observed else None
         if observed is not None and genes is not None:
             observed = observed[genes].clamp(min=1e-12)  # a gene with no counts has ω = 0
-        site = Site(name, tuple(sizes[d] for d in kind.dims), self.design.data, genes, observed)
+        design, shape = self.design, tuple(sizes[d] for d in spec.dims)
+        site = Site(name, shape, design.data, genes, observed, design.reference, design.scaled)
         parameters = inspect.signature(function).parameters.values()
         with float64():
             result = function(site) if any(p.default is p.empty for p in parameters) else function()
         if isinstance(result, Distribution):
-            check_support(name, result, kind)
+            check_support(name, result, spec)
         elif not isinstance(result, Tensor):
             raise InputError(
                 f"The prior function of {name!r} must return a tensor or a distribution, "
@@ -287,13 +323,14 @@ class Sites:
         else:
             result = result.double()
             if self.checking:
-                check_value(name, result, kind)
+                check_value(name, result, spec)
         return result
 
 
 def deterministic(name: str, value: Tensor, event_dim: int) -> Tensor:
     """`pyro.deterministic`, whose float32 zeros would stop TraceEnum_ELBO's float64 einsum."""
     point = pyro.distributions.Delta(value.double(), event_dim=event_dim)
+    point = point.mask(True)  # `pyro.render_model` looks for the distribution under a mask
     return pyro.sample(name, point, obs=value, infer={"_deterministic": True})
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import platform
 from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -14,16 +15,25 @@ import pandas as pd
 
 from .. import __version__
 from ..data.counts import Counts, reasons, restore_counts
+from ..data.covariates import as_first_coded
 from ..errors import InputError
+from ..inference.marginalize.plan import Marginalization
+from ..inference.posterior import posterior_of
 from ..inference.result import Fit
-from ..models.absent import Absent, AbsentOptimizer, name_of
-from ..models.description import describe_model, restore_model
-from ..models.labels import label_alpha
+from ..models.description import (
+    Absent,
+    AbsentModel,
+    AbsentOptimizer,
+    describe_model,
+    name_of,
+    restore_model,
+)
 from ..models.model import MixedMembership
-from ..models.parts.floor import FLOOR, needs_floor
+from ..models.parts.replicates import FLOOR, needs_floor
+from ..models.themes import label_alpha
 from . import netcdf
-from .encoding import columns_of, frame_of
 from .files import as_path
+from .netcdf import columns_of, frame_of
 
 # The fit's labelled arrays, by their dimensions.
 _RESULTS = {
@@ -45,6 +55,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
     A file at `path` is replaced only once the new one is whole. Code of your own, such as a prior
     function, is recorded by name and not stored; see `load`.
+
+    Examples:
+        >>> pc.save(fit, "fit.nc")
     """
     if not isinstance(fit, Fit):
         raise InputError(f"save takes a Fit and then a path, not a {type(fit).__name__}.")
@@ -63,6 +76,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     if fit.alpha is not None:
         variables["alpha"] = ("gene", "theme")[-fit.alpha.ndim :], fit.alpha.to_numpy()
     optional = list(variables)
+    if fit.genes is not None:
+        variables["learned_from"] = ("gene",), fit.genes.to_numpy(np.uint8)
     variables |= {
         "labels": (("gene",), themes.get_indexer(fit.labels)),
         "history": (("iteration",), fit.history.to_numpy()),
@@ -98,6 +113,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "converged": fit.converged,
         "method": fit.method,
         "backend": fit.backend,
+        "marginalization": asdict(fit.marginalization),
         "monte_carlo_error": fit.monte_carlo_error,
         "seed": fit.seed,
         "settings": {
@@ -111,6 +127,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "sample_stats": fit.sample_stats
         and {n: v.astype(np.uint8) if n in _FLAGS else v for n, v in fit.sample_stats.items()},
         "warnings": list(fit.warnings),
+        "gene_values": list(fit.gene_values),
         "versions": versions,
     }
     attributes = {
@@ -142,8 +159,16 @@ def load(
         optimizer: the optimiser that was given to `fit`. Only refitting needs it.
         loss: the loss that was given to `fit`. Only refitting needs it.
 
+    Returns:
+        The `Fit`, with its model and counts.
+
     Raises:
         InputError: if the file is missing, damaged, not a saved fit or from a newer format.
+
+    Examples:
+        >>> pc.save(fit, "fit.nc")
+        >>> pc.load("fit.nc").memberships.equals(fit.memberships)
+        True
     """
     with netcdf.read(as_path(path)) as contents:
         saved = contents.description
@@ -152,7 +177,7 @@ def load(
         axes = saved["axes"]
         genes, themes = axes["gene"], axes["theme"]
         arrays = {name: contents.array(name) for name in saved["results"]}
-        results = {
+        results: dict[str, Any] = {
             name: _labelled(arrays[name], name, *(axes[dim] for dim in dims))
             if name in arrays
             else None
@@ -163,7 +188,7 @@ def load(
         iterations = pd.RangeIndex(1, len(history) + 1, name="iteration")
         statistics = saved.get("sample_stats")
         code = {"guide": guide, "optimizer": optimizer, "loss": loss}
-        return Fit(
+        fit = Fit(
             model=restore_model(saved["model"], model),
             data=_counts(contents),
             labels=pd.Series(names[contents.array("labels")], genes, object, "label"),
@@ -185,6 +210,13 @@ def load(
             and {n: v.astype(bool) if n in _FLAGS else v for n, v in statistics.items()},
             **results,
         )
+        if by_gene := saved.get("gene_values"):
+            chosen = pd.Series(contents.array("learned_from") > 0, genes, name="learned_from")
+            fit = replace(fit, genes=chosen, gene_values=tuple(by_gene))
+        if contents.version < 4:
+            fit = replace(fit, data=as_first_coded(fit.data, fit.model.covariates))
+            return replace(fit, marginalization=_first_marginalization(fit, saved["model"]))
+        return replace(fit, marginalization=Marginalization(**saved["marginalization"]))
 
 
 def package_versions() -> dict[str, str]:
@@ -203,6 +235,33 @@ def _version(package: str) -> str:
 def _first_backend(model: Mapping[str, Any]) -> str:
     """The back end for a fit of format version 1, which recorded none."""
     return "traced" if model["own_class"] or model["emission"]["kind"] == "own" else "compiled"
+
+
+def _first_marginalization(fit: Fit, model: Mapping[str, Any]) -> Marginalization:
+    """The plan of a fit from before format version 4, which recorded none.
+
+    This is the rule that those releases worked out at each call. It must never change.
+    """
+    priors, n_epochs, chain = model["priors"], len(fit.profiles), "assignment" in model
+    if not fit.is_exact:
+        factorised = fit.settings.get("guide", "mean-field") == "mean-field"
+        given = priors.get("theta", {}).get("kind") == "fixed"
+        z = "mean-field" if factorised and not given else "enumerated"
+    elif fit.concentration is None:
+        z = "enumerated"
+    else:
+        z = "sampled" if chain or n_epochs > 12 else "sum"
+
+    if model["flavor"] == "basic" or priors.get("omega", {}).get("kind") == "fixed":
+        return Marginalization(z, "fixed")
+    if "omega" in priors or "omega" in fit.latent:
+        return Marginalization(z, "latent")
+    by_gene = {name for name in fit.params if name.startswith("gene.")} - {"gene.theta.log_nu"}
+    short = fit.method == "exact" and z == "sum" and n_epochs <= 8
+    integrated = short and model["emission"]["kind"] == "bnb" and not by_gene
+    if integrated and fit.backend == "traced" and not isinstance(fit.model, AbsentModel):
+        integrated = posterior_of(fit).backend.takes_minibatches
+    return Marginalization(z, "integrated" if integrated or fit.draws is not None else "totals")
 
 
 def _add_floor(saved: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.courses import courses_of
+from pyro_contagion.analysis.contrasts import courses_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
 
@@ -17,10 +17,10 @@ def sheet_of(courses, replicates=3):
     return pd.DataFrame(rows, columns=["condition", "time"])
 
 
-def counts(sheet, log2_folds, seed=0):
+def counts(sheet, log2_folds, seed=0, noise=1.0):
     """Negative binomial genes whose biological noise is the same however deep the library."""
     rng, n_genes = np.random.default_rng(seed), len(log2_folds)
-    size = rng.lognormal(4, 0.7, (n_genes, 1))
+    size = rng.lognormal(4, 0.7, (n_genes, 1)) / noise
     depth = rng.lognormal(0, 0.6, len(sheet))
     mean = rng.lognormal(5.5, 1, (n_genes, 1)) * depth * 2.0**log2_folds
     table = rng.negative_binomial(size, size / (size + mean))
@@ -82,8 +82,68 @@ def test_a_partly_confounded_batch_is_allowed_for():
     sheet["run"] = np.where(late & (sheet.index != 6), "b", "a")
     batch = np.random.default_rng(2).normal(0, 0.7, (4000, 1)) * where(sheet, "run == 'b'")
     data = counts(sheet, courses(sheet, 4000) + batch)
-    assert_uniform(contrast(data, covariates="run").genes["p_value"])
+    found = contrast(data, covariates="run")
+    assert_uniform(found.genes["p_value"])
+    assert "'run' is fitted as 2 levels" in repr(found)
     assert (contrast(data).genes["p_value"] < 0.05).mean() > 0.1
+
+
+def unbalanced(n_reference, n_other):
+    parts = sheet_of({"wt": TIMES}, n_reference), sheet_of({"ko": TIMES}, n_other)
+    return pd.concat(parts, ignore_index=True)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.3, 0.0])
+def test_the_smaller_group_may_be_the_noisier_in_all_genes_or_in_some(share):
+    sheet = unbalanced(6, 2)
+    noisy = (np.arange(5000) < share * 5000)[:, None] & where(sheet, "condition == 'ko'")
+    p_value = contrast(counts(sheet, courses(sheet, 5000), noise=6.0**noisy)).genes["p_value"]
+    assert_uniform(p_value)
+    assert (p_value < 0.001).mean() < 0.003
+
+
+def test_a_gene_may_be_noisier_at_its_low_times():
+    sheet = sheet_of({"wt": TIMES, "ko": TIMES})
+    folds = 1.5 * courses(sheet, 6000) * (np.arange(6000) < 3000)[:, None]
+    p_value = contrast(counts(sheet, folds, noise=2.0 ** (1 - folds))).genes["p_value"]
+    assert 0.02 < (p_value[:3000] < 0.05).mean() < 0.065
+    assert (p_value[:3000] < 0.001).mean() < 0.003
+    assert 0.02 < (p_value[3000:] < 0.05).mean() < 0.065
+
+
+def test_noise_that_cannot_be_measured_is_named():
+    sheet = unbalanced(3, 1)
+    with pytest.warns(pc.InputWarning, match="no replicates in 'ko'.*p-values are too small"):
+        assert "no replicates in 'ko'" in repr(contrast(counts(sheet, courses(sheet, 100))))
+    sheet = unbalanced(3, 2)[:-1]
+    assert "noisiest epoch's: 'ko_8'" in repr(contrast(counts(sheet, courses(sheet, 100))))
+
+
+def test_technical_replicates_are_named():
+    sheet = sheet_of({"wt": TIMES, "ko": TIMES}, 2)
+    with pytest.warns(pc.InputWarning, match="technical"):
+        assert "technical" in repr(contrast(counts(sheet, courses(sheet, 500), noise=1e-6)))
+
+
+def test_a_gene_absent_from_a_condition_is_flagged_and_has_no_course_there():
+    sheet = sheet_of({"a": TIMES, "b": TIMES, "c": TIMES})
+    table, (a, b) = (
+        counts(sheet, courses(sheet, 200)).table,
+        (sheet["condition"] == c for c in "ab"),
+    )
+    table.iloc[0, a], table.iloc[1:3, b] = 0, 0
+    table.iloc[2, b.argmax()] = 1  # a stray read
+    data = pc.Counts(table, ["condition", "time"], samples=sheet)
+    found = contrast(data, conditions="b")
+    genes = found.genes
+    assert genes["absent"].tolist() == ["a", "b", "b"] + [""] * 197
+    assert "flags 3 genes" in repr(found)
+    assert genes[["p_value", "fdr"]][:2].isna().all(axis=None)
+    assert genes["difference"].isna().tolist() == [True] * 3 + [False] * 197
+    assert genes["shift"].iloc[0] > 5 > -5 > genes["shift"].iloc[1]
+    both, third = (contrast(data, conditions=names).genes.iloc[1] for names in (None, "c"))
+    assert both["p_value"] == pytest.approx(third["p_value"], rel=0.01)
+    assert (both["condition"], both["difference"]) == ("c", third["difference"])
 
 
 def test_three_conditions_and_times_that_only_one_has():
@@ -107,7 +167,10 @@ def test_after_a_shared_start_a_lasting_step_is_a_difference():
     sheet = sheet_of({"rest": [0], "ctr": TIMES[1:], "act": TIMES[1:]})
     folds = courses(sheet, 3000)
     folds[:100, where(sheet, "condition == 'act'")] += 1.5
+    folds[0, where(sheet, "condition == 'ctr'")] = -30
     found = contrast(counts(sheet, folds))
+    first = found.genes.iloc[0]
+    assert (first["absent"], first["fdr"] < 0.05, first["difference"] > 5) == ("ctr", True, True)
     assert (found.reference, found.conditions) == ("ctr", ("act",))
     assert_uniform(found.genes["p_value"][100:])
     assert (found.genes["fdr"][:100] < 0.05).mean() > 0.95
@@ -141,6 +204,22 @@ def test_theme_intervals_cover_when_a_theme_s_genes_stray_together():
     assert 0.7 < np.mean(covered) < 0.9
     ax = pc.plot.contrast(found, axes=Figure().subplots(1, 2))[0]
     np.testing.assert_allclose(ax.lines[0].get_xydata(), np.c_[TIMES, ratios[0]], atol=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_contagion.InputWarning")
+def test_nested_donors_leave_the_p_values_uniform_and_widen_the_themes_intervals():
+    sheet = sheet_of({"wt": TIMES, "ko": TIMES})
+    donor = sheet.index // 8 + 3 * where(sheet, "condition == 'ko'")
+    sheet["donor"] = 40700 + donor
+    own = np.random.default_rng(2).normal(0, 0.4, (4000, 6))[:, donor]
+    found = contrast(counts(sheet, courses(sheet, 4000) + own), covariates="donor")
+    assert_uniform(found.genes["p_value"])
+
+    together = np.array([-0.5, 0, 0.5, 0.6, -0.4, 0.1])
+    data = counts(sheet, np.tile(together[donor], (300, 1)) + own[:300] / 4)
+    themes = pc.contrast(pc.fit(pc.DiP(1, covariates="donor"), data, "cavi")).themes
+    welch = stats.ttest_ind(together[3:], together[:3], equal_var=False).confidence_interval()
+    np.testing.assert_allclose(themes["upper"] - themes["lower"], np.ptp(welch), rtol=0.1)
 
 
 def test_without_replicates_there_are_sizes_but_no_test():

@@ -34,7 +34,7 @@ def fit():
 
 def test_a_table_worked_by_hand(fit):
     sets = {"early": [*ids((0, 12), (97, 100)), "unfitted"], "late": ids((40, 60))}
-    table = pc.enrich(fit, sets).table
+    table = pc.enrich(fit, sets, background="all").table
     row = table.set_index(["theme", "gene_set"]).loc["theme_1", "early"]
     assert row[["set_size", "theme_size", "overlap"]].tolist() == [15, 30, 12]
     assert (row["expected"], row["fold"]) == pytest.approx((4.5, 12 / 4.5))
@@ -47,10 +47,38 @@ def test_a_table_worked_by_hand(fit):
     assert table["gene_set"].tolist() == ["early", "late", "late", "early"]
 
 
-def test_the_background_is_the_labelled_genes(fit):
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_theme_of_unannotated_genes_makes_no_other_enriched(weighted):
+    fit, rng = themed(np.eye(3)[np.repeat([0, 1, 2], [200, 200, 400])]), np.random.default_rng(0)
+    sets = {i: rng.choice(ids((0, 400)), 100, replace=False) for i in range(25)}
+    result = pc.enrich(fit, sets, weighted=weighted)
+    assert result.background == "annotated"
+    assert result.top().empty
+    assert result.is_of(fit)
+    assert len(pc.enrich(fit, sets, weighted=weighted, background="all").top(25)) > 40
+
+
+def test_the_background_holds_the_genes_of_untested_sets_too(fit):
+    sets = {"early": ids((0, 12), (97, 100)), "late": ids((40, 60)), "tiny": ids((20, 23))}
+    result = pc.enrich(fit, sets)
+    row = result.table.iloc[0]
+    assert row[["gene_set", "set_size", "theme_size", "overlap"]].tolist() == ["early", 15, 15, 12]
+    assert row["p_value"] == pytest.approx(stats.hypergeom.sf(11, 38, 15, 15))
+    assert "only 3 sets" in repr(result)
+
+
+def test_a_few_picked_sets_get_a_warning_that_names_the_other_background(fit):
+    sets = {"one": ids((0, 10)), "other": ids((10, 20))}
+    with pytest.warns(pc.FitWarning, match="only 2 sets.*--background all"):
+        assert pc.enrich(fit, sets).top().empty
+    assert len(pc.enrich(fit, sets, background="all").top()) == 2
+
+
+def test_a_lone_set_is_tested_against_the_labelled_genes(fit):
     fewer = themed(fit.memberships.to_numpy(), unlabelled=ids((50, 100)))
     result = pc.enrich(fewer, {"set": ids((0, 10), (90, 100))})
-    assert (result.n_genes, result.n_matched) == (50, 10)
+    assert (result.n_genes, result.n_matched, result.background) == (50, 10, "all")
+    assert "A lone set" in repr(result)
     assert result.table["expected"][0] == pytest.approx(10 * 30 / 50)
 
 
@@ -62,7 +90,8 @@ def test_a_threshold_shrinks_the_theme_but_not_the_background(fit):
 def test_the_weighted_test_matches_an_enumeration():
     first = np.array([1.0, 0.85, 0.6, 0.25, 0.1, 0.05, 0.0])
     sets = {"three": ["g0", "g1", "g3"], "four": ["g0", "g2", "g4", "g5"]}
-    result = pc.enrich(themed(np.column_stack([first, 1 - first])), sets, weighted=True, min_size=3)
+    fit = themed(np.column_stack([first, 1 - first]))
+    result = pc.enrich(fit, sets, background="all", weighted=True, min_size=3)
     table = result.table.set_index(["theme", "gene_set"]).loc["theme_1"]
     for name, total in (("three", 2.1), ("four", 1.75)):
         draws = itertools.product(first, repeat=len(sets[name]))
@@ -92,7 +121,7 @@ def test_random_sets_are_seldom_significant(weighted):
 def test_top_prefers_a_specific_set_to_a_vague_or_a_tiny_one():
     fit = themed(np.eye(2)[np.repeat([0, 1], [1000, 4000])])
     sets = {"vague": ids((0, 600), (1000, 2200)), "<exact>": ids((0, 60), (1000, 1020))}
-    result = pc.enrich(fit, sets | {"tiny": ids((0, 9))})
+    result = pc.enrich(fit, sets | {"tiny": ids((0, 9))}, background="all")
     assert result.table["gene_set"][0] == "vague"
     assert result.top(3)["gene_set"].tolist() == ["<exact>", "vague", "tiny"]
     assert "<exact>" not in result._repr_html_()
@@ -178,7 +207,7 @@ def test_overlapping_sets_are_named_once_and_no_chain_joins_unlike_ones(weighted
         "other": ids((100, 140), (1000, 1080)),
         "nowhere": ids((295, 345)),
     }
-    result = pc.enrich(fit, sets, weighted=weighted)
+    result = pc.enrich(fit, sets, background="all", weighted=weighted)
     groups = result.table.query("theme == 'theme_1'").set_index("gene_set")["group"].to_dict()
     assert groups == dict.fromkeys(sets, "best") | {"other": "other", "nowhere": ""}
     assert len(result.top(9)) == 4
@@ -203,6 +232,7 @@ def test_sets_of_the_wrong_size_are_counted(fit):
         ({"min_membership": 0.99}, "largest is 0.950"),
         ({"min_size": 11}, "largest has 10"),
         ({"max_size": 2}, "max_size"),
+        ({"background": "genome"}, "'annotated', 'all'"),
     ],
 )
 def test_bad_input_is_named(fit, options, message):
@@ -245,3 +275,15 @@ def test_ribosome_genes_fall_under_stress_in_yeast(yeast, shared):
     profile = clusters.profiles[best["theme"]]
     assert best["fdr"] < 1e-20
     assert profile[30] < profile[0]
+
+
+def test_an_enriched_set_lists_its_genes_in_the_theme():
+    table = pc.simulate(pc.DiP(2), 80, 4, seed=0, alpha=0.001).data.table
+    fit = pc.fit(pc.DiP(2), pc.Counts(table, gene_names={"gene_9": "Nine"}), "cavi", n_starts=1)
+    theme = fit.labels["gene_9"]
+    own, others = (list(table.index[(fit.labels == theme) == side]) for side in (True, False))
+    found = pc.enrich(fit, {"a": [*own[:20], others[0]], "b": others[1:9]}).table
+    row = found.set_index(["theme", "gene_set"]).loc[theme, "a"]
+    assert row["genes"].split(", ") == own[:20]
+    assert row["gene_names"].split(", ") == [{"gene_9": "Nine"}.get(one, one) for one in own[:20]]
+    assert ((found["genes"] != "") == (found["fdr"] <= 0.05)).all()

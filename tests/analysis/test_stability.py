@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.courses import courses_of
+from pyro_contagion.analysis.contrasts import courses_of
 from pyro_contagion.analysis.stability import nearest_themes
 
 SHAPES = np.array([[50, 25, 10, 5, 5, 5], [5, 10, 35, 35, 10, 5], [5, 5, 5, 10, 25, 50]], float)
@@ -85,13 +85,13 @@ def test_near_duplicates(fit):
     assert "at every epoch: theme_1 and theme_3." in pc.stability(twins, **NO_REFITS).notes[0]
 
 
-def test_characteristic_genes_are_close_and_well_measured():
-    extra = {"model": SHAPES[0] * 60, "faint": SHAPES[0] / 5, "extreme": [900, 200, 50, 9, 9, 9]}
-    fit = quick(planted(extra))
+def test_characteristic_genes_are_strong_close_and_well_measured():
+    extra = {"faint": SHAPES[0] / 5, "extreme": [900, 200, 50, 9, 9, 9]}
+    fit = quick(planted(extra | {"model": np.round(40 * SHAPES[0] ** 1.1)}))
     ranked = pc.stability(fit, n_characteristic=100, **NO_REFITS).characteristic
     first = ranked.index[ranked["theme"] == "theme_1"]
-    assert first[0] == "model"
-    assert set(first[-2:]) == {"faint", "extreme"}
+    assert (first[0], first[-1]) == ("model", "faint")
+    assert "extreme" not in first[:20]
     assert len(pc.stability(fit, n_characteristic=4, **NO_REFITS).characteristic) == 12
 
 

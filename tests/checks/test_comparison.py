@@ -121,3 +121,17 @@ def test_fits_of_other_counts_are_refused(cavi):
             pc.compare(cavi, replace(cavi, data=other))
     with pytest.raises(pc.InputError, match="Expected the Fit"):
         pc.compare(cavi, data)
+
+
+def test_the_verdict_names_what_tells_the_fits_apart(cavi, quick_fit):
+    assert pc.compare(replace(cavi, seed=3), cavi).verdict.startswith(
+        "The CAVI fit (seed: 3) agrees with the CAVI reference (seed: 0): "
+    )
+    verdict = pc.compare(quick_fit(pc.DiNB(3), cavi.data), cavi).verdict
+    assert "fit (alpha: no prior)" in verdict
+    assert "reference (alpha: 0.1)" in verdict
+    assert "Their priors on 'alpha' differ" in verdict
+    verdict = pc.compare(quick_fit(pc.DiP(3, alpha=0.1), cavi.data), cavi).verdict
+    assert "fit of DiP(" in verdict
+    assert "reference of DiNB(" in verdict
+    assert "Their priors" not in verdict

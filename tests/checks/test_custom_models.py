@@ -91,3 +91,12 @@ def test_a_zero_inflated_emission_mends_the_zeros(quick_fit):
     ]:
         table = pc.check_predictive(fit, n_draws=20).table
         assert table.query("statistic == 'zeros'")["passed"].all() == passes
+
+
+def test_a_logistic_normal_theta_is_cross_validated(data, quick_fit):
+    model = CASES["logistic normal"][0]
+    fit = quick_fit(model, data, "svi", max_iter=1, n_starts=1)
+    with pytest.warns(pc.FitWarning, match="did not converge"):
+        found = pc.cross_validate(fit, n_folds=2)
+    held_out = found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd
+    assert held_out == pytest.approx(pc.log_likelihood(fit).sum(), rel=0.2)

@@ -2,6 +2,7 @@ from itertools import product
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pyro.distributions as dist
 import pytest
 from scipy import stats
@@ -138,3 +139,30 @@ def test_chains_must_be_fits_of_one_model(cavi, quick_fit):
         pc.to_arviz([cavi, quick_fit(pc.DiP(3), cavi.data)])
     with pytest.raises(pc.InputError, match="at least one"):
         pc.to_arviz([])
+
+
+def test_the_log_prior_of_shapes_is_the_dirichlet_that_a_gamma_implies(quick_fit):
+    data = pc.simulate(pc.DiNB(2), 40, 4).data
+    model = pc.DiNB(2, priors={"mu": dist.Gamma(3.0, 50.0), "delta": dist.LogNormal(0.0, 0.5)})
+    fit = quick_fit(model, data, "svi", guide="marginal", n_draws=10, max_iter=2)
+    export = pc.to_arviz(fit, groups=["posterior", "log_prior"])
+    mu, delta, alpha = (export.posterior[n][0].to_numpy() for n in ("mu", "delta", "alpha"))
+    wanted = {
+        "mu": [stats.dirichlet.logpdf(one / one.sum(0), [3.0] * 4).sum() for one in mu],
+        "delta": stats.lognorm.logpdf(delta, 0.5).sum(axis=(1, 2)),
+        "alpha": stats.lognorm.logpdf(alpha, 3.0).sum(axis=1),
+    }
+    assert set(export.log_prior.data_vars) == set(wanted)
+    for name, values in wanted.items():
+        np.testing.assert_allclose(export.log_prior[name][0], values, atol=1e-4)
+
+
+def test_point_estimates_have_no_log_prior_and_effects_have_labels(quick_fit):
+    model, sheet = pc.DiP(2, covariates="run"), pd.DataFrame({"run": list("abababab")})
+    fit = quick_fit(model, pc.simulate(model, 40, 4, replicates=2, samples=sheet).data)
+    export = pc.to_arviz(fit, n_draws=2)
+    assert list(export.constant_data["effect"]) == ["run: a", "run: b"]
+    assert not hasattr(export, "log_prior")
+    assert all(name[0].isalnum() for name in export.log_likelihood.data_vars)  # as netCDF4 asks
+    with pytest.raises(pc.InputError, match="log_prior needs draws"):
+        pc.to_arviz(fit, groups="log_prior")

@@ -1,12 +1,14 @@
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import pyro_contagion as pc
-from pyro_contagion.checks.misfit import verdict
+from pyro_contagion.checks.predictive import verdict
 
 
 def failures(check):
@@ -74,7 +76,9 @@ def test_poisson_fails_on_yeast(yeast, quick_fit):
 def test_dropouts_fail_the_zeros(quick_fit):
     data = pc.simulate(pc.DiNB(3), 500, 5, replicates=2, mean_total=1000).data
     kept = np.random.default_rng(0).random(data.table.shape) > 0.05
-    check = pc.check_predictive(quick_fit(pc.DiNB(3), with_table(data, data.table * kept)))
+    # A free δ can widen until it makes as many zeros, and fail on other statistics instead.
+    model = pc.DiNB(3, priors={"delta": 1.0})
+    check = pc.check_predictive(quick_fit(model, with_table(data, data.table * kept)))
     assert "zeros" in failures(check)
     assert "more zeros" in check.advice
 
@@ -132,3 +136,76 @@ def test_the_verdict_gives_sizes_and_says_what_bears_on_the_themes():
     assert "genes with low counts, and bears little on the themes" in mild
     assert "(3 times the model's, at 0h)" in serious
     assert "memberships are too sure" in serious
+
+
+def evenness(data):
+    return (data.table % 2 == 0).mean(axis=None)
+
+
+def test_a_statistic_of_your_own_catches_what_the_stock_ones_miss(cavi, quick_fit):
+    own = {"even": evenness, "dip": lambda data: -data.table.mean().groupby(data.epochs).mean()}
+    assert pc.check_predictive(cavi, statistics=own).passed
+    table = cavi.data.table
+    rounded = with_table(cavi.data, table + table % 2 * (table > 10))
+    fit = quick_fit(cavi.model, rounded)
+    assert pc.check_predictive(fit).passed
+    check = pc.check_predictive(fit, statistics=own)
+    assert failures(check) == {"even"}
+    assert "the statistic 'even' is too high" in check.verdict
+    rows = check.table.set_index("statistic")
+    assert rows.loc["even", "observed"] == evenness(rounded)
+    assert list(rows.loc["dip", "epoch"]) == list(fit.profiles.index)
+    low, high = pc.plot.predictive(check, axes=Figure().subplots(1, 7))[-1].get_ylim()
+    assert low < rows.loc["dip", "lower"].min() < rows.loc["dip", "upper"].max() < high
+
+    drawn = pc.to_arviz(check).posterior_predictive["y"]
+    assert drawn.shape == (1, 40, *table.shape)
+    assert float((drawn % 2 == 0).mean()) == pytest.approx(rows.loc["even", "expected"])
+    for ax in pc.plot.densities(check, axes=Figure().subplots(1, 5)):
+        x, y = ax.lines[-1].get_data()
+        assert (len(ax.lines), y.sum() * (x[1] - x[0])) == (41, pytest.approx(1))
+
+
+@pytest.mark.parametrize(
+    ("statistics", "message"),
+    [
+        ([evenness], "must map names"),
+        ({"zeros": evenness}, "already"),
+        ({"table": lambda data: data.table}, "'table' must return a number"),
+        ({"nothing": lambda data: np.nan}, "'nothing' is NaN"),
+    ],
+)
+def test_bad_statistics_are_refused(cavi, statistics, message):
+    with pytest.raises(pc.InputError, match=message):
+        pc.check_predictive(cavi, statistics=statistics)
+
+
+class Shift(pc.Term):
+    parameters: ClassVar = {"shift": (0.0, torch.distributions.constraints.real)}
+    priors: ClassVar = {"shift": torch.distributions.Normal(0.0, 0.3)}
+
+    def factors(self, cells, shift):
+        slope = torch.gradient(cells.mu.log(), dim=-2)[0]
+        return {"rate": (shift * cells.lay_out(slope, ("epoch", "theme"))).exp()}
+
+
+def test_a_true_model_with_a_shift_in_time_passes(quick_fit):
+    mu = np.exp(1.2 * np.sin(0.8 * np.arange(8)[:, None] + [0, 3]))
+    model = pc.DiP(2, terms=[Shift()])
+    truth = pc.simulate(model, 150, 8, profiles=100 * mu / mu.sum(0), mean_total=3000, alpha=0.02)
+    fit = quick_fit(model, truth.data, "svi", n_starts=1, max_iter=10)
+    assert theme_spread(fit)["passed"]
+    new = pc.simulate(fit).estimates["shift"]
+    assert abs(np.corrcoef(new, fit.estimates["shift"])[0, 1]) < 0.3
+
+
+def test_checks_keep_to_the_genes_that_the_themes_were_learned_from(simulation, quick_fit):
+    chosen = simulation.data.table.index[::3]
+    fit = quick_fit(simulation.model, simulation.data, genes=chosen)
+    alone = quick_fit(simulation.model, simulation.data.take(range(0, 300, 3)))
+    assert pc.check_predictive(fit).table.equals(pc.check_predictive(alone).table)
+    assert pc.compare(fit, fit).table.equals(pc.compare(alone, alone).table)
+    assert "different genes" in pc.compare(fit, quick_fit(fit.model, fit.data)).verdict
+    assert list(pc.to_arviz(fit, n_draws=2).posterior["gene"]) == list(chosen)
+    assert list(pc.to_arviz(fit, n_draws=2, genes=["gene_2"]).posterior["gene"]) == ["gene_2"]
+    assert pc.simulate(fit).data.table.index.equals(chosen)

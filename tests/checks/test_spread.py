@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pyro_contagion.checks.spread import REFITS, STRAY, spread_about_themes
+from pyro_contagion.checks.predictive import REFITS, STRAY, spread_about_themes
 
 
 def plainly(y, means, omega, refit_omega):

@@ -4,8 +4,8 @@ from scipy import stats
 
 import pyro_contagion as pc
 from pyro_contagion.checks.genes import Genes
-from pyro_contagion.checks.posterior import draw_prior
-from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.checks.prior import draw_prior
+from pyro_contagion.inference.posterior import posterior_of
 
 
 @pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
@@ -13,7 +13,7 @@ def test_new_genes_use_themes_as_a_dirichlet_multinomial_does():
     alpha, shares = np.array([0.2, 0.9]), [0.2, 0.5, 0.3]
     model = pc.DiBNB(2, priors={"alpha": alpha, "strength_shares": shares})
     fit = pc.fit(model, pc.simulate(model, 100, 4).data, "cavi", n_starts=1, max_iter=2)
-    genes = Genes(Fitted(fit), np.arange(100))
+    genes = Genes(posterior_of(fit), np.arange(100))
     states = draw_prior(genes, 400, np.random.default_rng(0), new_genes=True)["state"]
     levels, themes = np.divmod(states.reshape(-1, 4), 2)
 

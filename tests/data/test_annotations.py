@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyro_contagion import Counts, InputError, read_counts
+from pyro_contagion import Counts, InputError, InputWarning, read_counts
 
 TABLE = pd.DataFrame([[30, 60], [1, 2], [40, 80]], list("xyz"), list("ab"))
 LENGTHS = pd.DataFrame([[100, 400], [50, 200], [9, 9]], list("xyz"), list("ab"))
@@ -111,3 +111,43 @@ def test_anndata_brings_its_sheet_and_symbols(tmp_path):
     for data in Counts(cells), read_counts(path), read_counts(path, epoch="time"):
         assert data.samples.to_dict("list") == obs.to_dict("list")
         assert data.gene_names.tolist() == list("XYZ")
+
+
+def test_lengths_may_be_zero_where_there_are_no_counts():
+    counts = pd.DataFrame([[0, 0, 0], [0, 5, 9], [4, 4, 4]])
+    data = Counts(counts, offsets=[[0, 0, 0], [0, 100, 400], [7, 7, 7]])
+    np.testing.assert_allclose(data.offsets, [[1, 1, 1], [1, 0.5, 2], [1, 1, 1]])
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "ENSG0000000000{i}.1|{name}",
+        "MSTRG.{i}|{name}",
+        "{name}|10{i}",
+        "{name}|ENSG0000000000{i}",
+        "AT1G0101{i}|{name}",
+        "ENSG0000000000{i}|{name}|protein_coding",
+        "ENSG0000000000{i}.5_{name}",
+        "ENST0000000000{i}.1|ENSG0000000000{i}.1|-|-|{name}-201|{name}|1657|lncRNA|",
+    ],
+)
+@pytest.mark.parametrize("delimiter", ",\t ")
+def test_symbols_within_ids(read, pattern, delimiter):
+    ids = [pattern.format(i=i, name=name) for i, name in enumerate(["Actb", "Tp53", "Myc"])]
+    rows = ["gene a b", *(f"{gene} 1 2" for gene in [*ids, "novel"])]
+    data = read("\n".join(rows).replace(" ", delimiter))
+    assert data.gene_names.dropna().to_dict() == dict(
+        zip(ids, ["Actb", "Tp53", "Myc"], strict=True)
+    )
+
+
+@pytest.mark.parametrize(
+    "date", ["1-Mar", "01-Mar", "Mar-01", "01. Mrz", "1-mars", "2024-03-01", "3/1/2024", "45352"]
+)
+@pytest.mark.parametrize("summing", [False, True])
+def test_symbols_that_became_one_date_stay_apart(read, date, summing):
+    rows = [f"{date}\t1", *(f"{gene}\t2" for gene in "ABCDEFGH"), f"{date}\t3"]
+    with pytest.warns(InputWarning, match="spreadsheet.*different genes"):
+        data = read("\n".join(["gene\ta", *rows]), sum_duplicates=summing)
+    assert data.table["a"].iloc[[0, -1]].to_dict() == {date: 1, f"{date} (2)": 3}

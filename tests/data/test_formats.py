@@ -1,6 +1,7 @@
 """Matrix formats, and the real files of counting tools."""
 
 import gzip
+import sys
 
 import numpy as np
 import pandas as pd
@@ -75,3 +76,47 @@ def test_h5ad_takes_the_counts_layer_and_epochs_from_obs(tmp_path):
     path.write_bytes(path.read_bytes()[:2000])
     with pytest.raises(InputError, match="can't be read"):
         read_counts(path)
+
+
+@pytest.mark.parametrize(
+    ("paths", "names"),
+    [
+        (["q/a/kallisto/abundance.tsv", "q/b/kallisto/abundance.tsv"], ["a", "b"]),
+        (["q/a/out/x/quant.sf", "q/b/out/x/quant.sf"], ["a", "b"]),
+        (["q/a/rsem.genes.results", "q/b/rsem.genes.results"], ["a", "b"]),
+        (["q/0h/1/quant.sf", "q/0h/2/quant.sf", "q/2h/1/quant.sf"], ["0h_1", "0h_2", "2h_1"]),
+    ],
+)
+def test_libraries_are_named_by_what_differs_in_their_paths(tmp_path, paths, names):
+    files = [tmp_path / path for path in paths]
+    for count, path in enumerate(files, 1):
+        path.parent.mkdir(parents=True)
+        path.write_text(f"Name\tLength\tNumReads\ng\t900\t{count}\nh\t800\t4\n")
+    for given in files, tmp_path / "q":
+        assert read_counts(given).table.loc["g"].to_dict() == {
+            n: i + 1 for i, n in enumerate(names)
+        }
+
+
+def test_r_files(tmp_path, monkeypatch):
+    rdata = pytest.importorskip("rdata")
+    table = pd.DataFrame({"a": [1.0, 1234.567], "b": [3, 4]}, ["g", "h"])
+    sheet = pd.DataFrame({"sample": ["b", "a"], "time": [0.0, 2.5]})
+    rds, workspace = tmp_path / "counts.rds", tmp_path / "all.RData"
+    rdata.write_rda(workspace, {"sheet": sheet, "counts": table, "title": "x"})
+    for stored in table, table.reset_index(names="gene"):
+        rdata.write_rds(rds, stored)
+        for path in rds, workspace:
+            data = read_counts(path, workspace)
+            assert data.table.to_dict() == {"a": {"g": 1, "h": 1235}, "b": {"g": 3, "h": 4}}
+            assert data.epochs.to_dict() == {"a": 2.5, "b": 0}
+
+    rdata.write_rds(rds, {"counts": table})
+    with pytest.raises(InputError, match=r"holds a list.*readRDS.*write.csv\(as.matrix\(x\$counts"):
+        read_counts(rds)
+    rds.write_bytes(gzip.decompress(rds.read_bytes())[:60])
+    with pytest.raises(InputError, match="R file is damaged"):
+        read_counts(rds)
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(InputError, match=r"pyro-contagion\[r\].*load\("):
+        read_counts(workspace)

@@ -246,6 +246,22 @@ def test_absent_tags_count_zero(write):
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_GENES", "MAX_CELLS"])
 def test_limits_are_met_before_parsing(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1000)
-    monkeypatch.setattr("pyro_contagion.data.read.grid.Grid", None)
+    monkeypatch.setattr("pyro_contagion.data.read.grid.CellGrid", None)
     with pytest.raises(InputError, match="limit of 1,000"):
         read(gzip.compress(b"gene,a,b\n" + b"g,1,2\n" * 5000))
+
+
+def test_one_gene_too_many_is_refused_before_the_table_is_built(read, monkeypatch):
+    monkeypatch.setattr("pyro_contagion.data.limits.MAX_GENES", 3000)
+    top, rows = "Counts, 2031\n\ngene,0,15\n", [f"g{i},1,2\n" for i in range(3001)]
+    assert len(read(top + "".join(rows[1:]) + "__no_feature,5,5\n").table) == 3000
+    with pytest.raises(InputError, match="3,001 genes; the limit is 3,000"):
+        # An open quotation mark would stop a parser first.
+        read("gene,a,b\n" + "".join(rows[:1500]) + '"' + "".join(rows[1500:]))
+
+
+def test_too_many_libraries_name_the_limit(read):
+    text = pd.DataFrame(1, ["g", "h"], range(10_001)).add_prefix("s").to_csv()
+    for transposed in None, False:
+        with pytest.raises(InputError, match=r"limit.* 10,000"):
+            read(text, transposed=transposed)

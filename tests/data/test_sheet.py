@@ -195,3 +195,55 @@ def test_a_measurement_that_ties_is_no_condition(read):
     table = pd.DataFrame(1, ["g"], list("abcdef")).to_csv()
     sheet = pd.DataFrame({"sample": list("abcdef"), "time": 0, "yield": values})
     assert "--epoch" not in " ".join(read(table, sheet.to_csv(index=False)).notes)
+
+
+RUNS = "gene,r1,r2,r3,r4,r5\ng,1,2,3,4,5\nh,10,20,30,,50\ni,7,7,7,7,7\n"
+SRA = (
+    "Run,Experiment,Bases,time\n"
+    "r1,SRX1001,8,0\nr3,SRX1002,9,2\nr2,SRX1001,7,0\nr4,SRX1002,9,2\nr5,SRX1003,9,2\n"
+)
+
+
+def test_runs_of_an_sra_experiment_are_added_up(read):
+    data = read(RUNS, SRA)
+    assert data.table.fillna(-1).to_dict("list") == {
+        "SRX1001": [3, 30, 14],
+        "SRX1002": [7, -1, 14],
+        "SRX1003": [5, 50, 7],
+    }
+    assert data.epochs.tolist() == [0, 2, 2]
+    assert data.samples["Bases"].tolist() == ["8+7", "9", "9"]
+    assert read(RUNS, SRA, sum_by="none").table.shape == (3, 5)
+    assert read(RUNS, SRA, drop="SRX1002,r1").table.loc["g"].tolist() == [2, 5]
+
+
+def test_any_column_adds_up_but_never_across_epochs(read, write):
+    runs = [f"r{j}" for j in range(1, 6)]
+    sheet = pd.DataFrame({"time": [0, 0, 2, 2, 2], "mouse": list("xyxyy")}, runs)
+    data = read_counts(write(RUNS), sheet, sum_by="mouse")
+    assert data.table.loc["g"].to_dict() == {"r1": 1, "r2": 2, "r3": 3, "r4": 9}
+    assert data.samples["mouse"].tolist() == list("xyxy")
+    assert read_counts(write(RUNS), sheet, sum_by="time").table.loc["g"].tolist() == [3, 12]
+
+
+def test_sums_carry_their_offsets_and_size_factors(read):
+    lengths = pd.DataFrame(1.0, list("ghi"), [f"r{j}" for j in range(1, 6)])
+    lengths.loc["g", "r1"] = 3
+    data = read(RUNS, SRA, offsets=lengths, size_factors=[1, 2, 3, 4, 5])
+    assert data.size_factors.tolist() == [3, 7, 5]
+    relative = data.offsets.loc["g"] / data.offsets.loc["g", "SRX1003"]
+    assert relative.tolist() == pytest.approx([(3 * 18 + 29) / 47, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("sheet", "column", "message"),
+    [
+        (SRA.replace("7,0", "7,2"), "Experiment", "'r1', 'r2' share the Experiment.*not an epoch"),
+        (SRA.replace("SRX1003", ""), "Experiment", "needs a value for 'r5'"),
+        (SRA, "Experimnt", "Did you mean 'Experiment'"),
+        (None, "Experiment", "--samples"),
+    ],
+)
+def test_sums_that_cannot_be_made(read, sheet, column, message):
+    with pytest.raises(InputError, match=message):
+        read(RUNS, sheet, sum_by=column)

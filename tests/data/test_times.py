@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pyro_contagion import Counts, InputError, InputWarning, read_counts
-from pyro_contagion.data.matching import match_epochs
+from pyro_contagion.data.epochs import match_epochs
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_contagion.InputWarning")
 NAN = np.nan

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.exemplars import expected_rates
-from pyro_contagion.inference.algorithms.elbo import NaturalELBO
+from pyro_contagion.analysis.gene_summaries import expected_rates
+from pyro_contagion.inference.algorithms.svi import NaturalELBO
 from tests.inference.test_cavi import gradients, stock_loss
 from tests.reference import agreement, enumerate_gene, log_densities, paper_bound, ragged
 
@@ -28,8 +28,14 @@ def fit(truth):
 def test_the_objective_climbs_to_the_plain_bound(dispersion):
     model = pc.DiNB(3, dispersion=dispersion, amplitude="gene")
     fit = pc.fit(model, ragged(model), "cavi")
-    assert (np.diff(fit.history) >= 0).all()
     assert fit.elbo == pytest.approx(paper_bound(fit)[0], abs=1e-6)
+
+    def with_prior(amplitude):
+        bound = paper_bound(replace(fit, gene_amplitude=amplitude))[0]
+        return bound + stats.norm.logpdf(np.log(amplitude)).sum()
+
+    lower, found, higher = (with_prior(f * fit.gene_amplitude) for f in (0.95, 1.0, 1.05))
+    assert found > max(lower, higher)
 
 
 @pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")

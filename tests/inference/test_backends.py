@@ -11,10 +11,10 @@ import torch
 from pyro.infer import TraceEnum_ELBO
 
 import pyro_contagion as pc
-from pyro_contagion.inference.algorithms.elbo import NaturalELBO
+from pyro_contagion.inference.algorithms.svi import NaturalELBO
 from pyro_contagion.inference.backend import open_backend
-from pyro_contagion.inference.fitted import Fitted
 from pyro_contagion.inference.parameters import centred
+from pyro_contagion.inference.posterior import posterior_of
 from pyro_contagion.models.model import draw_factors
 from tests.own_models import Onward, Overdispersed, Tilt
 from tests.reference import STOCK, agreement, ragged, table_of
@@ -29,20 +29,21 @@ OWN = {
     "term": pc.DiNB(3, terms=[Tilt()]),
     "assignment": pc.DiP(3, assignment=Onward()),
 }
+RUNS = 4
 
 
 def at_random_values(name, model, data, losses):
     """Each loss and its gradient, in turn, from parameters that are scattered about the start."""
     backend, found = open_backend(name, model, data), []
-    assert backend.survey
-    assert not backend.obstacle
+    assert backend.structure
+    assert not backend.why_not_by_theme
     with backend.running(1):
         centred(model, backend.sites)
         params = dict(sorted(pyro.get_param_store().named_parameters()))
         for key, param in params.items():  # narrow factors keep the losses' noise small
             param.data += 0.2 * torch.randn_like(param) - 4 * key.endswith(".scale")
-        for loss in losses:
-            pyro.set_rng_seed(2)
+        for i, loss in enumerate(losses):
+            pyro.set_rng_seed(2 + i)
             value = loss(backend)
             grads = torch.autograd.grad(value, list(params.values()), allow_unused=True)
             grads = {n: g.numpy() for n, g in zip(params, grads, strict=True) if g is not None}
@@ -53,6 +54,16 @@ def at_random_values(name, model, data, losses):
 def natural(backend):
     model = backend.model
     return NaturalELBO(backend)(model.model, partial(draw_factors, model), backend.data)
+
+
+def with_score(backend):
+    """Our loss with each factor's score in its gradient, as Pyro's has. The score's mean is 0."""
+    model, loss = backend.model, NaturalELBO(backend)
+    value = loss(model.model, partial(draw_factors, model), backend.data)
+    for site in map(loss.guide_trace.nodes.get, backend.structure.latent):
+        score = site["fn"].log_prob(site["value"].detach()).sum()
+        value = value + score - score.detach()
+    return value
 
 
 @table_of(STOCK | WITH_PRIORS)
@@ -71,26 +82,34 @@ def test_the_compiled_loss_and_gradient_are_the_traced_ones(model):
 @table_of(STOCK | OWN)
 def test_the_traced_loss_and_gradient_are_pyros(model):
     def stock(backend):
-        loss = TraceEnum_ELBO(300, 2, vectorize_particles=True, strict_enumeration_warning=False)
+        loss = TraceEnum_ELBO(600, 2, vectorize_particles=True, strict_enumeration_warning=False)
         return loss.differentiable_loss(model.model, model.guide, backend.data)
 
-    def settled(backend):  # which moves ν to its optimum, so that both losses see the same one
-        draws = [natural(backend) for _ in range(60)]
-        return torch.stack(draws[10:]).mean() if backend.survey.latent else draws[-1]
+    def settle(backend):  # which moves ν to its optimum, so that both losses see the same one
+        return [natural(backend) for _ in range(30)][-1]
 
-    data = ragged(model, 20)
-    (ours, slopes), (pyros, expected) = at_random_values("traced", model, data, [settled, stock])
-    assert ours == pytest.approx(pyros, abs=1.5)
-    sampled = model.flavor == "smoothed" or "assignment" in repr(model)
-    for name in [] if sampled else slopes.keys() - {"alpha"}:
-        np.testing.assert_allclose(slopes[name], expected[name], rtol=0.02, atol=0.02, err_msg=name)
+    def averaged(backend):
+        draws = [with_score(backend) for _ in range(12 if backend.structure.latent else 1)]
+        return torch.stack(draws).mean()
+
+    losses = [settle, *[averaged] * RUNS, *[stock] * RUNS]
+    values, gradients = zip(
+        *at_random_values("traced", model, ragged(model, 20), losses)[1:], strict=True
+    )
+    assert np.mean(values[:RUNS]) == pytest.approx(np.mean(values[RUNS:]), abs=1.5)
+    assert "alpha" in gradients[0]
+    for name in gradients[0]:
+        ours, pyros = np.split(np.array([found[name] for found in gradients]), 2)
+        size, gap = (np.linalg.norm(x.mean(axis=0)) for x in (pyros, ours - pyros))
+        error = np.sqrt((ours.var(axis=0, ddof=1) + pyros.var(axis=0, ddof=1)).sum() / RUNS)
+        assert gap < 4 * error + 0.002 * size < size, name
 
 
 @table_of(STOCK)
 def test_both_back_ends_draw_alike(model):
     with warnings.catch_warnings(action="ignore", category=pc.FitWarning):
         fit = pc.fit(model, ragged(model, 30), "cavi", n_starts=1, max_iter=2)
-    compiled = Fitted(fit)
+    compiled = posterior_of(fit)
     traced = open_backend("traced", model, fit.data, known=dict(fit.estimates))
     pair = compiled.likelihood, traced.at(traced.inputs(compiled.values, fit.params))
     seen = np.broadcast_to(pair[0].cells.seen.T[:, None] > 0, pair[1].rates().shape)

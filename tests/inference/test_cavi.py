@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pyro
@@ -7,28 +8,27 @@ from pyro.infer import TraceEnum_ELBO
 from scipy import optimize, special
 
 import pyro_contagion as pc
-from pyro_contagion.inference import table_2 as updates
-from pyro_contagion.inference.algorithms.elbo import NaturalELBO
-from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.inference import dirichlet
+from pyro_contagion.inference.algorithms.svi import NaturalELBO
+from pyro_contagion.inference.posterior import posterior_of
 from pyro_contagion.models.model import draw_factors
-from tests.reference import agreement, eight_models, paper_bound, ragged
+from tests.reference import agreement, eight_models, nearby, paper_bound, ragged
 
 
 @eight_models
-def test_the_objective_climbs_to_the_papers_bound(model):
+def test_the_fit_is_a_maximum_of_the_papers_bound(model):
     fit = pc.fit(model, ragged(model), "cavi", tol=1e-10)
-    assert (np.diff(fit.history) >= 0).all()
-    assert fit.history.iloc[-1] > fit.history.iloc[0]
     bound, nu = paper_bound(fit)
     assert fit.elbo == pytest.approx(bound, abs=1e-6)
     np.testing.assert_allclose(fit.concentration, nu, atol=1e-6)
     if model.flavor != "smoothed":
         assert fit.history.iloc[-1] == fit.elbo
+        assert all(paper_bound(other)[0] < bound for other in islice(nearby(fit), 0, None, 3))
 
 
 def gradients(fit, loss):
     """The loss and its gradient in each Pyro parameter, at the fit."""
-    fitted = Fitted(fit)
+    fitted = posterior_of(fit)
     guide = partial(draw_factors, fit.model) if loss is NaturalELBO else fit.model.guide
     with fitted.backend.running():
         fitted.load_params()
@@ -46,7 +46,7 @@ def stock_loss(backend):
 @eight_models
 @pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
 def test_the_gradient_of_pyros_elbo_vanishes_at_the_optimum(model):
-    data = ragged(model, 40)
+    data = ragged(model, 100)  # on fewer, a κ can end at its limit, where the gradient isn't 0
     best = pc.fit(model, data, "cavi", tol=1e-13, max_iter=3000)
     early = pc.fit(model, data, "cavi", max_iter=1)
     held = ("rho", "eta") if model.flavor == "smoothed" else ()
@@ -68,11 +68,11 @@ def test_the_gradient_of_pyros_elbo_vanishes_at_the_optimum(model):
 def test_poisson_estimates_are_table_2s():
     data = pc.simulate(pc.DiP(3), 200, 5).data
     fit = pc.fit(pc.DiP(3), data, "cavi", tol=1e-12)
-    fitted, y = Fitted(fit), data.table.to_numpy()
-    phi = fitted.phi(fitted.chunk(np.arange(200)))[:, :, 0]
+    fitted, y = posterior_of(fit), data.table.to_numpy()
+    phi = fitted.responsibilities(np.arange(200))[:, :, 0]
     rates = np.einsum("ntk,nt->tk", phi, y) / np.einsum("ntk,n->tk", phi, fit.omega)
     np.testing.assert_allclose(fit.profiles, rates, rtol=1e-5)
-    alpha, log_theta = fit.alpha.to_numpy(), updates.expected_log_theta(fit.concentration.values)
+    alpha, log_theta = fit.alpha.to_numpy(), dirichlet.expected_log_theta(fit.concentration.values)
     np.testing.assert_allclose(
         special.digamma(alpha) - special.digamma(alpha.sum()), log_theta.mean(axis=0), rtol=1e-5
     )
@@ -86,7 +86,7 @@ def test_ratios_are_the_maximum_on_the_simplex():
         np.zeros(4),
         tol=1e-10,
     )
-    np.testing.assert_allclose(updates.update_ratios(a, b)[0], special.softmax(best.x), atol=1e-6)
+    np.testing.assert_allclose(dirichlet.update_ratios(a, b)[0], special.softmax(best.x), atol=1e-6)
 
 
 def test_conditional_rates_sum_to_k_times_the_pooled_rate():

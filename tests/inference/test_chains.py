@@ -8,8 +8,8 @@ import pytest
 from scipy import special
 
 import pyro_contagion as pc
-from pyro_contagion.inference.algorithms.given_theta import Chunk, draw_states, given_weights
-from pyro_contagion.inference.algorithms.sampling import Sampler, draw_exact
+from pyro_contagion.inference.marginalize.e_step import Chunk, draw_states, posterior_given_theta
+from pyro_contagion.inference.marginalize.monte_carlo import Sampler, draw_exact
 
 G, T, K = 2, 4, 3
 ALPHA = np.array([0.1, 0.5, 0.3])
@@ -20,8 +20,10 @@ def chunk():
     rng = np.random.default_rng(0)
     carry = rng.dirichlet(np.ones(K + 1), (T, K))[..., :K] * (np.arange(T) > 0)[:, None, None]
     table, keys = rng.normal(0, 1.5, (G, T, K, 1)), np.ones(1, np.uint64)
-    shares, usage = np.log([[0.3, 0.7]]), np.ones((1, K))
-    return Chunk(table, shares, carry, np.ones((1, T)), ALPHA[None], usage, slice(0, 1), keys)
+    shares, theme_counts = np.log([[0.3, 0.7]]), np.ones((1, K))
+    return Chunk(
+        table, shares, carry, np.ones((1, T)), ALPHA[None], theme_counts, slice(0, 1), keys
+    )
 
 
 def brute_force(chunk, log_prior_of_draws):
@@ -48,12 +50,12 @@ def shares_of(states):
 
 def test_forward_backward_equals_brute_force(chunk):
     log_theta = np.log([[0.2, 0.1, 0.4]])  # mean-field weights don't sum to 1
-    evidence, phi, usage = brute_force(chunk, lambda fresh: fresh @ log_theta[0])
-    found = given_weights(chunk, log_theta)
+    evidence, phi, theme_counts = brute_force(chunk, lambda fresh: fresh @ log_theta[0])
+    found = posterior_given_theta(chunk, log_theta)
     np.testing.assert_allclose(found.bounds, evidence)
     np.testing.assert_allclose(found.phi[..., 0], phi)
-    np.testing.assert_allclose(found.usage[0], usage)
-    assert found.sums["moves"][..., -1].sum() == pytest.approx(usage.sum())
+    np.testing.assert_allclose(found.theme_counts[0], theme_counts)
+    assert found.sums["moves"][..., -1].sum() == pytest.approx(theme_counts.sum())
     states = draw_states(chunk, log_theta, 4000, np.random.default_rng(0))
     np.testing.assert_allclose(shares_of(states), phi, atol=0.03)
 
@@ -63,12 +65,12 @@ def test_particles_equal_brute_force(chunk):
         rising = special.gammaln(ALPHA + fresh) - special.gammaln(ALPHA)
         return rising.sum() - np.log(special.poch(ALPHA.sum(), fresh.sum()))
 
-    evidence, phi, usage = brute_force(chunk, urn)
+    evidence, phi, theme_counts = brute_force(chunk, urn)
     found = Sampler(1, T, seed=0)(chunk)
     np.testing.assert_allclose(found.bounds, evidence, atol=0.02)
     np.testing.assert_allclose(found.phi[..., 0], phi, atol=0.03)
-    np.testing.assert_allclose(found.usage[0], usage, atol=0.05)
-    states, _ = draw_exact(chunk, 4000, np.random.default_rng(0))
+    np.testing.assert_allclose(found.theme_counts[0], theme_counts, atol=0.05)
+    states, _ = draw_exact(chunk, "sampled", 4000, np.random.default_rng(0))
     np.testing.assert_allclose(shares_of(states), phi, atol=0.04)
 
 

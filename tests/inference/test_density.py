@@ -8,8 +8,9 @@ import pytest
 from scipy import special, stats
 
 import pyro_contagion as pc
-from pyro_contagion.inference.algorithms.density import Density
+from pyro_contagion.inference.algorithms.laplace import Density
 from pyro_contagion.inference.backend import open_backend
+from pyro_contagion.inference.marginalize.plan import Marginalization
 
 LOG_OMEGA = np.linspace(-7, 5, 801)
 PRIORS = {"mu": dist.LogNormal(2.5, 1.0)}
@@ -81,9 +82,13 @@ def test_the_density_and_its_gradient_equal_brute_force(family, emission, backen
     table.iloc[0, 1], table.iloc[1] = np.nan, [0, 1, 0, 0, 2, 0]
     data = pc.Counts(table, truth.data.epochs, factors)
     engine = open_backend(backend, family(2, priors=PRIORS), data)
-    shared = {n: v for n, v in truth.estimates.items() if n in engine.survey.defaults}
+    shared = {n: v for n, v in truth.estimates.items() if n in engine.structure.defaults}
     with engine.running():
-        density = Density(engine, engine.complete(engine.survey.defaults | shared))
+        density = Density(
+            engine,
+            Marginalization("sum", "integrated"),
+            engine.complete(engine.structure.defaults | shared),
+        )
         rng = np.random.default_rng(0)
         point = density.start + 0.02 * rng.standard_normal(len(density.start))
         height, slope = density(point)

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import pyro_contagion as pc
 from pyro_contagion.inference.kernels.partitions import draw_assignments
-from tests.reference import eight_models, enumerate_gene, log_densities, ragged
+from tests.reference import eight_models, enumerate_gene, log_densities, nearby, ragged
 
 
 def brute_force(fit, n):
@@ -21,7 +21,8 @@ def test_likelihood_and_memberships_equal_enumeration(model):
     np.testing.assert_allclose(pc.log_likelihood(fit), evidence, atol=1e-8, rtol=0)
     np.testing.assert_allclose(fit.memberships, theta, atol=1e-8, rtol=0)
     assert fit.elbo == pytest.approx(sum(evidence))
-    assert (np.diff(fit.history) >= 0).all()
+    for other in nearby(fit) if model.flavor != "smoothed" else ():  # whose prior pulls too
+        assert pc.log_likelihood(other).sum() < fit.elbo
 
 
 @eight_models

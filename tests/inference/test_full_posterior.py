@@ -10,11 +10,11 @@ from scipy import stats
 import pyro_contagion as pc
 from pyro_contagion.checks.alignment import match_themes
 from pyro_contagion.inference import mixing
-from pyro_contagion.inference.algorithms import full_posterior
-from pyro_contagion.inference.algorithms.gaussian import Gaussian, GaussianAscent
-from pyro_contagion.inference.diagnose import diagnose
-from pyro_contagion.inference.draws import draw_sites
-from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.inference.algorithms.laplace import Gaussian, GaussianVI
+from pyro_contagion.inference.algorithms.nuts import align
+from pyro_contagion.inference.intervals import draw_sites
+from pyro_contagion.inference.posterior import posterior_of
+from pyro_contagion.inference.result import diagnose
 from tests.inference.test_density import gene_likelihoods, negative_binomial
 from tests.own_models import Wobble
 
@@ -55,11 +55,11 @@ def test_the_guides_training_is_stable_in_many_dimensions():
         return -0.5 * point @ point, -point
 
     start = Gaussian(np.full(100, 0.2), 1.2 * np.eye(100))
-    ascent = GaussianAscent(standard_normal, start, np.random.default_rng(0))
+    em = GaussianVI(standard_normal, start, np.random.default_rng(0))
     for _ in range(150):
-        ascent.step()
-    loc, root = ascent.guide
-    np.testing.assert_allclose(np.c_[loc, root @ root.T], np.eye(100, 101, 1), atol=0.03)
+        em.step()
+    loc, scale = em.guide
+    np.testing.assert_allclose(np.c_[loc, scale @ scale.T], np.eye(100, 101, 1), atol=0.03)
 
 
 def test_intervals_cover_the_truth_where_the_factors_do_not():
@@ -114,7 +114,8 @@ def test_the_export_has_the_chains_and_each_genes_likelihood(nuts):
     np.testing.assert_allclose(export.log_likelihood["y"][1, 7], expected, atol=2e-3)
     theta, omega = (export.posterior[name].to_numpy() for name in ("theta", "omega"))
     np.testing.assert_allclose(theta.mean(axis=(0, 1)), nuts.memberships.loc[genes], atol=0.08)
-    np.testing.assert_allclose(omega.mean(axis=(0, 1)), nuts.omega[genes], rtol=0.05)
+    logs = np.log(omega / nuts.omega[genes].to_numpy()).reshape(-1, 4)  # omega is exp E[log ω]
+    assert (np.abs(logs.mean(axis=0)) < 4 * stats.sem(logs)).all()
     np.testing.assert_allclose(export.prior["mu"].sum("epoch"), 100)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -165,12 +166,12 @@ def test_a_chain_with_swapped_themes_is_aligned(nuts):
     chain = {name: value[0] for name, value in nuts.draws.items()}
     swapped = {name: value[..., ::-1] for name, value in chain.items()}
     centre = {name: value.mean(axis=0) for name, value in chain.items()}
-    for name, value in full_posterior.align(Fitted(nuts).backend, swapped, centre).items():
+    for name, value in align(posterior_of(nuts).backend, swapped, centre).items():
         np.testing.assert_array_equal(value, chain[name])
 
 
 def test_many_draws_are_thinned_and_too_many_refused(truth, marginal, monkeypatch):
-    monkeypatch.setattr(full_posterior, "MAX_KEPT", 2000)
+    monkeypatch.setattr("pyro_contagion.inference.algorithms.nuts.MAX_KEPT", 2000)
     thinned = pc.fit(MODEL, truth.data, guide="marginal", n_draws=200)
     np.testing.assert_array_equal(thinned.draws["mu"], marginal.draws["mu"][:, 1::2])
     with pytest.raises(pc.InputError, match=r"too many to hold.*Lower n_draws"):
@@ -180,8 +181,6 @@ def test_many_draws_are_thinned_and_too_many_refused(truth, marginal, monkeypatc
 @pytest.mark.parametrize(
     ("model", "n_epochs", "options", "message"),
     [
-        (pc.DiP(2), 13, {"method": "nuts"}, "up to 12 epochs"),
-        (pc.DiP(2, assignment=pc.Sticky()), 4, {"method": "nuts"}, "carry over"),
         (pc.DiNB(2, dispersion="gene"), 4, {"guide": "marginal"}, "its own 'gene_dispersion'"),
         (pc.DiP(2, terms=[Wobble()]), 4, {"method": "nuts"}, "its own 'tilt'"),
         (pc.DiP(2, priors={"omega": dist.Gamma(1.0, 1.0)}), 4, {"method": "nuts"}, "own 'omega'"),
@@ -197,9 +196,9 @@ def test_what_cannot_be_done_is_refused_by_name(model, n_epochs, options, messag
 
 
 def test_intervals_that_cannot_be_corrected_say_so():
-    model = pc.DiP(2, priors={"mu": dist.Gamma(2.0, 0.1)})
-    fit = pc.fit(model, pc.simulate(pc.DiP(2), 30, 13).data, "cavi")
-    with pytest.warns(pc.FitWarning, match="cover the truth too seldom.*12 epochs"):
+    model = pc.DiNB(2, priors={"mu": dist.Gamma(2.0, 0.1)}, dispersion="gene")
+    fit = pc.fit(model, pc.simulate(pc.DiP(2), 30, 4).data, n_starts=1, max_iter=2)
+    with pytest.warns(pc.FitWarning, match="cover the truth too seldom.*'gene_dispersion'"):
         pc.profile_intervals(fit, n_draws=10)
 
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 import pyro_contagion as pc
 from pyro_contagion.inference.compiled import count_kernels as likelihoods
 from pyro_contagion.inference.compiled import odds_kernels
-from pyro_contagion.inference.kernels import mean_field, mixture
+from pyro_contagion.inference.kernels import mean_field
 from pyro_contagion.inference.kernels import special as fast
 
 T, R, K, N = 5, 2, 4, 150
@@ -100,8 +100,11 @@ def test_gene_updates_equal_the_papers(chunk, rows, powers):
     rng = np.random.default_rng(2)
     table = np.stack([scipy_cells(y, x, mu**g, kappa[..., None, None]).sum(2) for g in powers])
     seen, alpha = (x > 0).any(axis=1).T.astype(float, order="C"), rng.uniform(0.02, 1, (rows, K))
-    usage, shares = rng.dirichlet(np.ones(K), N) * T, rng.dirichlet(np.ones(len(powers)), rows)
-    found = mean_field.update_genes(table, np.log(shares), seen, alpha, usage, 1, 3, 0.0)
+    theme_counts, shares = (
+        rng.dirichlet(np.ones(K), N) * T,
+        rng.dirichlet(np.ones(len(powers)), rows),
+    )
+    found = mean_field.update_genes(table, np.log(shares), seen, alpha, theme_counts, 1, 3, 0.0)
 
     def expected_log(nu):
         return special.digamma(nu) - special.digamma(nu.sum(axis=1, keepdims=True))
@@ -109,7 +112,7 @@ def test_gene_updates_equal_the_papers(chunk, rows, powers):
     def log_beta(a):
         return special.gammaln(a).sum(axis=1) - special.gammaln(a.sum(axis=1))
 
-    log_f, nu, mask = table.transpose(3, 0, 1, 2), alpha + usage, seen[:, None, :, None]
+    log_f, nu, mask = table.transpose(3, 0, 1, 2), alpha + theme_counts, seen[:, None, :, None]
     for _ in range(4):
         logits = expected_log(nu)[:, None, None] + log_f
         given_level = special.softmax(logits, axis=-1)
@@ -137,14 +140,16 @@ def test_restarts_free_a_gene_from_the_wrong_theme():
 def test_the_starts_mixture_equals_its_definition():
     rng = np.random.default_rng(3)
     table, weights = rng.normal(0, 3, (T, K, N)), rng.dirichlet(np.ones(K), 1)
-    phi, usage, evidence = mixture.assign_main_themes(table, np.ones((N, T)), weights, 0.1)
+    phi, theme_counts, evidence = mean_field.assign_main_themes(
+        table, np.ones((N, T)), weights, 0.1
+    )
     moves = 0.9 * np.eye(K) + 0.1 * weights  # main theme x the epoch's theme
     paths = np.einsum("mk,tkn->tmkn", moves, np.exp(table))
     main = weights.T * paths.sum(axis=2).prod(axis=0)
     expected = np.einsum("mn,tmkn->tkn", main / main.sum(0), paths / paths.sum(2, keepdims=True))
     np.testing.assert_allclose(evidence, np.log(main.sum(axis=0)))
     np.testing.assert_allclose(phi, expected)
-    np.testing.assert_allclose(usage, expected.sum(axis=0).T)
+    np.testing.assert_allclose(theme_counts, expected.sum(axis=0).T)
 
 
 @pytest.mark.parametrize("method", ["svi", "cavi", "exact"])

@@ -14,7 +14,7 @@ from pyro_contagion.inference.kernels.special import dot
 print(dot(np.arange(4.0), np.arange(4.0)))
 """
 IN_WORKERS = """
-from pyro_contagion.analysis.parallel import run_tasks
+from pyro_contagion.inference.parallel import run_tasks
 def square(x):
     import numpy as np
     from pyro_contagion.inference.kernels.special import dot

@@ -9,7 +9,6 @@ from pyro.infer import TraceEnum_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 import pyro_contagion as pc
-from pyro_contagion.inference.algorithms import solution
 from tests.reference import agreement, eight_models, paper_bound
 
 
@@ -35,7 +34,7 @@ def test_svi_reaches_cavi_on_its_own(model, far, monkeypatch):
     reference = pc.fit(model, data, "cavi", start=start)
     steps, step = [], pyro.infer.SVI.step
     monkeypatch.setattr(pyro.infer.SVI, "step", lambda *a: steps.append(step(*a)) or steps[-1])
-    monkeypatch.delattr(solution, "Ascent")
+    monkeypatch.delattr("pyro_contagion.inference.fit.VariationalEM")
     fit = pc.fit(model, data, "svi", start=start)
     assert steps[0] - steps[-1] > (0.5 * 500 if far else 0)
     assert fit.converged

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.exemplars import pooled
-from pyro_contagion.data.covariates import regressors
+from pyro_contagion.analysis.gene_summaries import pooled
+from pyro_contagion.data.covariates import as_first_coded, covariate_notes, regressors
 from pyro_contagion.models import effects
 from pyro_contagion.models.design import Design
 
@@ -188,8 +188,8 @@ def test_row_order_and_missing_counts(truth):
     assert ours.iloc[1]["run"].abs().max() < 1e-9  # no epoch that is left has both runs
 
 
-def with_column(truth, values):
-    sheet = truth.data.samples.assign(x=values)
+def with_column(truth, values, name="x"):
+    sheet = truth.data.samples.assign(**{name: values})
     return pc.Counts(truth.data.table, truth.data.epochs, None, sheet)
 
 
@@ -202,6 +202,12 @@ def with_column(truth, values):
         (np.repeat([0.5, 1, 7, 2], 3), "'x' is confounded with the epochs"),
         (list("abcdefghijkl"), "'x' can explain every difference"),
         ([1, np.inf] * 6, "'x' is not a finite number in 't0_r2'"),
+        *[
+            (["7.5", cell, *map(str, SHEET["rin"][2:])], f"'x' has '{cell}' in 't0_r2'")
+            for cell in ("#DIV/0!", "inf", "8,5", "n.d.", "<2", "7.5.")
+        ],
+        ([31, "?", 47, *[31, 58, 47] * 3], "'x' has '[?]' in 't0_r2'"),
+        (["a", "#REF!"] * 6, "'x' has '#REF!' in 't0_r2'"),
     ],
 )
 def test_an_unusable_covariate_is_refused_by_name(truth, values, message):
@@ -211,11 +217,73 @@ def test_an_unusable_covariate_is_refused_by_name(truth, values, message):
 
 @pytest.mark.parametrize(
     ("values", "message"),
-    [([1, 2, 3] * 4, "taken as a measurement"), (list("aababbaabccc"), "never share an epoch")],
+    [
+        ([1, 2, 3] * 4, "taken as a measurement"),
+        ([40712, 40358, 41903] * 4, "taken as a measurement"),
+        (list("aababbaabccc"), "never share an epoch"),
+        (["a", "A ", "b"] * 4, "'a', 'A ', which differ only in case or spaces.*one level"),
+        (pd.Categorical(["AA", "Aa", "aa"] * 4), "stay apart"),
+        (["7.5", "8", "8.0"] * 4, "taken as 3 levels"),
+    ],
 )
 def test_a_doubtful_covariate_is_named(truth, values, message):
     with pytest.warns(pc.InputWarning, match=message):
         quick_fit(pc.DiP(3, covariates=["x"]), with_column(truth, values), max_iter=1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "values", "said"),
+    [
+        *[
+            (name, [40712, 40358, 41903] * 4, "3 levels: '40358', '40712', '41903'")
+            for name in (
+                "donor",
+                "Subject ID",
+                "mouse_no",
+                "seqBatch",
+                "characteristics[individual]",
+            )
+        ],
+        *[
+            (name, [31, 58, 47] * 4, "one slope, over values from 31 to 58")
+            for name in ("age", "donor_age", "Mouse weight (g)")
+        ],
+        ("x", SHEET["rin"].to_numpy(object), "one slope"),
+        ("x", pd.Categorical([1, 2, 3] * 4), "3 levels"),
+        ("x", ["1", "2", "2b"] * 4, "3 levels"),
+    ],
+)
+def test_a_column_is_a_slope_or_levels_and_says_which(truth, name, values, said):
+    data = with_column(truth, values, name)
+    assert said in covariate_notes(data, [name])[0]
+    fit = quick_fit(pc.DiP(1, covariates=name), data)
+    assert pc.covariate_effects(fit).shape[1] == int(said[0].replace("o", "1"))
+
+
+@pytest.mark.filterwarnings("ignore::pyro_contagion.InputWarning")
+@pytest.mark.parametrize("values", [[11, 27, 40] * 4, ["D 1", "d2", "d3", "d1", "D2 ", "d3"] * 2])
+def test_levels_give_the_same_effects_however_they_are_written(truth, values):
+    ours, plain = (
+        quick_fit(pc.DiP(1, covariates="donor"), with_column(truth, column, "donor"))
+        for column in (values, list("abc" * 4))
+    )
+    np.testing.assert_allclose(pc.adjusted_depth(ours), pc.adjusted_depth(plain))
+
+
+@pytest.mark.parametrize(
+    ("values", "levels"),
+    [
+        ([11, 27, 40] * 4, ["per unit"]),
+        (["a", "A", "b"] * 4, ["A", "a", "b"]),
+        (["1", "2", "#REF!"] * 4, ["#REF!", "1", "2"]),
+        (np.array([1.5, 2, 3] * 4, object), ["1.5", "2", "3"]),
+    ],
+)
+def test_the_sheet_of_an_older_fit_keeps_its_coding(truth, values, levels):
+    data = as_first_coded(with_column(truth, values, "donor"), ["donor"])
+    assert list(regressors(data, ["donor"]).labels.get_level_values("level")) == levels
+    assert covariate_notes(data, ["donor"])
 
 
 def test_bad_arguments(truth):

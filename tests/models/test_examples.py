@@ -4,7 +4,6 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import pyro_contagion as pc
@@ -17,21 +16,10 @@ def run(name):
     return runpy.run_path(EXAMPLES / f"{name}.py")["main"]()
 
 
-def test_the_random_walk_beats_the_default_on_sparse_counts():
-    results = run("random_walk")
-    assert results["random walk"][0] > results["default"][0]
-    assert results["random walk"][1] < results["default"][1]
-
-
 def test_the_logistic_normal_finds_which_themes_go_together():
     true, found = run("correlated_themes")
     np.testing.assert_array_equal(np.sign(found), np.sign(true))
     np.testing.assert_allclose(found, true, atol=0.35)
-
-
-def test_annotation_improves_labels():
-    accuracy = run("annotated_alpha")
-    assert accuracy["annotated"] > accuracy["plain"] + 0.03
 
 
 def test_a_latent_omega_is_nearer_the_truth_than_the_totals():
@@ -48,15 +36,6 @@ def test_a_new_emission_works_with_every_method_and_check():
     assert pc.compare(fits["svi"], fits["cavi"]).agrees
     assert pc.check_predictive(fits["exact"]).passed
     assert not pc.check_predictive(pc.fit(pc.DiP(3, "basic"), truth.data, "cavi")).passed
-
-
-def test_the_random_walk_takes_conditions_that_share_their_times():
-    table = pc.simulate(pc.DiP(2), 60, 6).data.table
-    sheet = pd.DataFrame({"condition": list("aaabbb"), "time": [0, 1, 4] * 2}, table.columns)
-    walk = runpy.run_path(EXAMPLES / "random_walk.py")["random_walk"]
-    data = pc.Counts(table, sheet, None)
-    fit, plain = (pc.fit(pc.DiP(2, priors=priors), data) for priors in ({"mu": walk}, {}))
-    assert agreement(fit.labels, plain.labels) > 0.9
 
 
 def test_a_term_finds_the_degraded_libraries():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pyro_contagion as pc
-from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.inference.posterior import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
 
@@ -34,15 +34,17 @@ def test_the_likelihood_is_scipys(data, backend):
     model = pc.DiBNB(3, priors={"noise_floor": FLOOR})
     fit = pc.fit(model, data.take(range(20)), "cavi", n_starts=1, max_iter=2, backend=backend)
     mu, y = fit.profiles.to_numpy()[..., None], fit.data.table.to_numpy().T[:, None]
-    for power, found in zip((0.5, 1, 2), Fitted(fit).likelihood.table(slice(0, 20)), strict=True):
+    for power, found in zip(
+        (0.5, 1, 2), posterior_of(fit).likelihood.table(slice(0, 20)), strict=True
+    ):
         mean = fit.omega.to_numpy() * mu**power * mu.sum(axis=0) / (mu**power).sum(axis=0)
         size = 1 / (power**2 * fit.dispersion.to_numpy()[..., None] / mu + FLOOR[:, None, None])
         np.testing.assert_allclose(found, stats.nbinom.logpmf(y, size, size / (size + mean)))
 
 
 def test_it_is_recovered(data, reference):
-    exact = pc.fit(reference.model, data, "exact", start=reference)
-    # ω is read off the totals, which carries a little of each epoch's noise to the others.
+    # The totals' ω would carry a little of each epoch's noise to the others.
+    exact = pc.fit(reference.model, data, "exact", start=reference, omega="integrated")
     np.testing.assert_allclose(exact.estimates["noise_floor"], FLOOR, rtol=0.25, atol=0.004)
     assert pc.check_predictive(exact, n_draws=10).passed
 

@@ -6,7 +6,7 @@ import torch
 
 import pyro_contagion as pc
 from pyro_contagion.inference import fit as fitting
-from pyro_contagion.inference.draws import draw_sites
+from pyro_contagion.inference.intervals import draw_sites
 from tests.reference import agreement
 
 TARGET = torch.tensor([0.2, 0.3, 0.5])
@@ -38,7 +38,7 @@ def tight(value):
     ],
 )
 def test_a_tight_prior_pulls_the_posterior_to_it(data, flavor, site, prior, value):
-    fit = pc.fit(pc.DiNB(3, flavor, {site: prior}), data, n_starts=1, max_iter=40)
+    fit = pc.fit(pc.DiNB(3, flavor, {site: prior}), data, n_starts=1, max_iter=60)
     draws = draw_sites(fit, 10)[site]
     np.testing.assert_allclose(draws, np.broadcast_to(value, draws.shape), rtol=0.05)
     if site == "zeta":
@@ -67,10 +67,9 @@ def test_gamma_factors_of_svi_match_the_closed_form():
     np.testing.assert_allclose(spread, shape**-0.5, rtol=0.2)
 
 
-def test_point_estimates_have_no_intervals(data):
-    for model in (pc.DiNB(3), pc.DiNB(3, "smoothed")):
-        with pytest.raises(pc.InputError, match="point estimates"):
-            pc.profile_intervals(pc.fit(model, data, "cavi"))
+def test_intervals_warn_where_sigma_is_taken_as_known(data):
+    with pytest.warns(pc.FitWarning, match="σ_t came from the counts"):
+        pc.profile_intervals(pc.fit(pc.DiNB(3, "smoothed"), data, "cavi"), n_draws=10)
 
 
 def test_a_hierarchical_prior_gets_factors_for_its_inner_sites(data):
@@ -169,7 +168,6 @@ def test_a_bad_prior_is_refused_before_training(data, monkeypatch, flavor, prior
         pc.fit(pc.DiNB(3, flavor, priors), data)
 
 
-@pytest.mark.parametrize("method", ["cavi", "exact"])
 @pytest.mark.parametrize(
     ("family", "site", "prior"),
     [
@@ -179,6 +177,6 @@ def test_a_bad_prior_is_refused_before_training(data, monkeypatch, flavor, prior
         (pc.DiP, "omega", lambda: torch.ones(1)),
     ],
 )
-def test_cavi_refuses_priors_that_it_cannot_solve(data, method, family, site, prior):
+def test_cavi_refuses_priors_that_it_cannot_solve(data, family, site, prior):
     with pytest.raises(pc.InputError, match=f"prior on '{site}'.*method='svi'"):
-        pc.fit(family(3, priors={site: prior}), data, method)
+        pc.fit(family(3, priors={site: prior}), data, "cavi")

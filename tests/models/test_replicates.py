@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pyro_contagion as pc
 from pyro_contagion.checks.alignment import match_themes
-from pyro_contagion.inference.fitted import Fitted
+from pyro_contagion.inference.posterior import posterior_of
 from tests.reference import FLAVORS, agreement, enumerate_gene, ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
@@ -55,7 +55,7 @@ def test_the_likelihood_is_scipys(flavor, backend):
 
 def test_the_precision_is_integrated_out():
     fit = pc.fit(pc.DiBNB(2, "basic"), pc.simulate(pc.DiBNB(2), 60, 3, replicates=3).data, "exact")
-    likelihood, log_tau = Fitted(fit).likelihood.take(np.arange(5)), np.linspace(-2, 10, 241)
+    likelihood, log_tau = posterior_of(fit).likelihood.take(np.arange(5)), np.linspace(-2, 10, 241)
     level = np.log(fit.data.table.mean(axis=1).iloc[:5] + 0.1)
     centre = np.interp(level, fit.estimates["tau_levels"], fit.estimates["tau_centres"])
     terms = []
@@ -70,11 +70,12 @@ def test_the_precision_is_integrated_out():
 @pytest.mark.parametrize("method", ["svi", "cavi", "exact"])
 def test_without_replicates_it_is_dinb(method):
     data = pc.simulate(pc.DiNB(3, "conditional"), 100, 5).data
-    ours, papers = (pc.fit(f(3, "conditional"), data, method) for f in (pc.DiBNB, pc.DiNB))
+    ours, papers = (
+        pc.fit(f(3, "conditional"), data, method, omega="totals") for f in (pc.DiBNB, pc.DiNB)
+    )
     assert np.isinf(ours.estimates["tau"]).all()
     np.testing.assert_allclose(ours.profiles, papers.profiles, rtol=0.02)
-    if method != "exact":  # which goes on to integrate ω out
-        assert ours.elbo == pytest.approx(papers.elbo, abs=0.002 * 100)
+    assert ours.elbo == pytest.approx(papers.elbo, abs=0.002 * 100)
     as_papers = replace(ours, model=papers.model)
     np.testing.assert_allclose(pc.log_likelihood(ours), pc.log_likelihood(as_papers))
 
@@ -167,3 +168,12 @@ def test_svi_settles_on_loose_themes(seed):
     fit = pc.fit(pc.DiBNB(3), data, max_iter=150, n_starts=2)
     assert (fit.profiles / fit.dispersion).min(axis=None) < 1
     assert fit.converged
+
+
+@pytest.mark.filterwarnings("ignore::pyro_contagion.FitWarning")
+def test_a_prior_on_tau_makes_it_a_latent_site():
+    data = pc.simulate(pc.DiBNB(2), 30, 4, replicates=2).data
+    model = pc.DiBNB(2, priors={"tau": dist.LogNormal(np.log(500.0), 0.05)})
+    fit = pc.fit(model, data, n_starts=1, max_iter=12)
+    assert "tau" in fit.latent
+    assert np.median(fit.estimates["tau"]) == pytest.approx(500, rel=0.3)

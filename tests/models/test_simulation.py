@@ -56,3 +56,34 @@ def test_sites_follow_their_priors():
 def test_options_that_cannot_apply_are_refused(model, options, message):
     with pytest.raises(pc.InputError, match=message):
         pc.simulate(model, 10, 4, **options)
+
+
+@pytest.mark.parametrize(
+    "model", [pc.DiNB(2, dispersion="gene"), pc.DiBNB(2), pc.DiP(2, "smoothed")]
+)
+def test_a_fit_gives_new_genes_in_its_design(model):
+    full = pc.simulate(model, 150, 4, replicates=2, size_factors=[0.5, 2.0] * 4).data
+    table = full.table.iloc[:, :0:-1].astype(float)  # in another order, with a replicate short
+    table.iloc[0, 0], table.iloc[1] = np.nan, 0
+    data = pc.Counts(table, full.epochs[table.columns], full.size_factors[table.columns])
+    fit = pc.fit(model, data, "cavi", n_starts=1)
+    new = pc.simulate(fit, seed=1)
+    assert new.data.table.isna().equals(table.isna())
+    assert new.data.size_factors.equals(data.size_factors)
+    assert not new.data.table.iloc[1].any()
+    np.testing.assert_allclose(new.profiles, fit.profiles)
+    assert (new.labels == fit.labels).mean() < 0.8
+
+    many = pc.simulate(fit, 2000)
+    assert many.data.table.index.is_unique
+    powers = np.array([0.5, 1.0, 2.0])[many.estimates.get("strength", np.ones(2000, int))]
+    mu = fit.profiles.to_numpy() ** powers[:, None, None]
+    mu *= fit.profiles.sum().to_numpy() / mu.sum(axis=1, keepdims=True)
+    themes = many.assignments[data.epochs].apply(fit.profiles.columns.get_indexer).to_numpy()
+    rates = mu[np.arange(2000)[:, None], data.epochs.to_numpy(), themes]
+    means = many.omega.to_numpy()[:, None] * data.size_factors.to_numpy() * rates
+    np.testing.assert_allclose(many.data.table.sum(), means.sum(axis=0), rtol=0.08)
+    with pytest.raises(pc.InputError, match="leave out 'n_epochs'"):
+        pc.simulate(fit, n_epochs=3)
+    with pytest.raises(pc.InputError, match="a model or a Fit"):
+        pc.simulate(data)

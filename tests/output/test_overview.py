@@ -1,5 +1,4 @@
 import dataclasses
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import pyro_contagion as pc
-from pyro_contagion.output.overview import write_overview
+from pyro_contagion.analysis.gene_summaries import typicality
+from pyro_contagion.output.figures import house_style, overview_files
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pyro_contagion.FitWarning", "error::RuntimeWarning", "error::UserWarning:matplotlib"
@@ -48,7 +48,7 @@ def test_the_heat_map_is_the_counts_by_theme_and_membership(fit):
 
 def test_a_row_gives_its_themes_size_genes_and_one_set_of_a_group(fit):
     own = fit.labels.index[fit.labels == "theme_2"]
-    result = pc.enrich(fit, {"whole": own[:25], "part": own[:15]})
+    result = pc.enrich(fit, {"whole": own[:25], "part": own[:15]}, background="all")
     _, axes = draw(fit, result, n_genes=1)
     texts = [(text.get_text(), text.get_position()[1]) for text in axes["text"].texts]
     height = dict(texts)
@@ -73,7 +73,7 @@ def test_it_fits_a_page_and_no_text_collides(n_themes):
     assert (figure.get_size_inches() * 25.4 <= (183, 247)).all()
     boxes = [text.get_window_extent() for text in axes["text"].texts if text.get_text()]
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
-    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)  # itself
 
 
 @pytest.mark.parametrize("flavor", ["basic", "normalized"])
@@ -92,8 +92,24 @@ def test_the_sets_of_another_fit_are_refused(fit):
         draw(fit, pc.enrich(other, {"set": fit.labels.index[:50]}))
 
 
-def test_the_files_repeat_byte_for_byte(fit, tmp_path):
-    for name in "ab":
-        write_overview(fit, None, [tmp_path / f"{name}.pdf", tmp_path / f"{name}.svg"])
-    for kind in ("pdf", "svg"):
-        assert (tmp_path / f"a.{kind}").read_bytes() == (tmp_path / f"b.{kind}").read_bytes()
+def test_a_mark_leads_to_its_genes_row(fit):
+    genes = list(fit.labels.index[:8])
+    _, axes = draw(fit, mark=genes)
+    folds = np.log2(fit.data.table.div(fit.data.table.mean(axis=1), axis=0))
+    leaders = {line.get_label(): line.get_ydata() for line in axes["text"].lines}
+    for gene in genes:
+        image = axes["heat map b"].images[fit.profiles.columns.get_loc(fit.labels[gene])]
+        (bottom, top), cells = image.get_extent()[2:], image.get_array()
+        row = int((leaders[gene][-1] - top) / (bottom - top) * len(cells))
+        assert np.allclose(cells[row, ::20], folds.loc[gene].iloc[3:])
+    assert np.diff(sorted(y[0] for y in leaders.values())).min() > 6 / 72
+    with pytest.warns(pc.InputWarning, match="room for 19 names"):
+        draw(fit, mark=fit.labels.index)
+
+
+def test_the_files_repeat_byte_for_byte(fit):
+    with house_style():
+        first, second = (overview_files(fit, typicality(fit), None)[0] for _ in range(2))
+    assert first["overview.pdf"].startswith(b"%PDF")
+    assert b"<svg" in first["overview.svg"]
+    assert first == second

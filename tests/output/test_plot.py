@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex, to_rgba_array
 from matplotlib.figure import Figure
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.selection import recommend
+from pyro_contagion.analysis.selection.plateau import recommend
 from pyro_contagion.output.plot.style import PALETTE
 
 pytestmark = pytest.mark.filterwarnings(

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 import pyro_contagion as pc
-from pyro_contagion.analysis.selection import recommend
-from pyro_contagion.output.page import verdicts
-from pyro_contagion.output.page.shapes import describe
-from pyro_contagion.output.plot.scale import Clock
+from pyro_contagion.analysis.selection.plateau import recommend
+from pyro_contagion.output import verdicts
+from pyro_contagion.output.captions import describe
+from pyro_contagion.output.plot.style import TimeAxis
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pyro_contagion.FitWarning", "error::RuntimeWarning"
@@ -53,12 +53,22 @@ def selection(*scores):
 def test_a_fit_alone_makes_a_full_page_that_names_the_missing_checks(fit, write):
     page = write(fit)
     unrun = dict.fromkeys(["comparison", "predictive", "selection", "stability"], "unrun")
-    assert states(page) == {"convergence": "good"} | unrun
+    assert states(page) == {"change": "good", "replicates": "unrun", "convergence": "good"} | unrun
     assert "No gene sets were tested" in page
     assert page.count('<article class="card"') == 2
     assert genes(page)["id"] == fit.labels.index.tolist()
     assert "nearly a hard clustering" in page
     assert f"<dt>numpy</dt><dd>{np.__version__}</dd>" in page
+
+
+@pytest.mark.parametrize(("alpha", "is_plain"), [(1e-6, True), (0.5, False)])
+def test_the_page_names_the_estimator_and_gives_alpha_only_if_genes_mix(alpha, is_plain, write):
+    data = pc.simulate(pc.DiNB(2), 150, 5, seed=0, alpha=alpha, mean_total=2000).data
+    fit = pc.fit(pc.DiNB(2), data, "exact", n_starts=2)
+    page = html.unescape(write(fit))
+    assert f"<dd>{fit.marginalization}</dd>" in page
+    assert bool(re.search(r"<li>[^<]*plain mixture", page)) == is_plain
+    assert (f"{fit.alpha.max():.2g}</dd>" in page) != is_plain
 
 
 def test_failed_checks_are_shown_as_failed(fit, data, write):
@@ -68,6 +78,7 @@ def test_failed_checks_are_shown_as_failed(fit, data, write):
         poor, comparison=pc.compare(poor, fit), predictive=check, selection=selection(-9, -7, -5)
     )
     bad = dict.fromkeys(["convergence", "comparison", "predictive"], "bad")
+    bad |= {"change": "good", "replicates": "unrun"}
     assert states(page) == bad | {"selection": "mixed", "stability": "unrun"}
     assert check.advice in html.unescape(page)
 
@@ -125,7 +136,10 @@ def test_an_empty_theme_gets_a_card(fit, write):
     ("arms", "profile", "words"),
     [
         ("aaaa", [1, 1.1, 1, 1], "Nearly flat: it moves by 10%."),
-        ("aaaa", [1, 20, 4, 5], "It rises 20-fold by 1 h, then falls 5.0-fold by 2 h."),
+        ("aaaa", [1, 20, 4, 4.5], "It rises 20-fold by 1 h, then falls 5.0-fold by 2 h."),
+        ("aaaa", [1, 1.5, 1, 0.6], "It rises 1.5-fold by 1 h, then falls 2.5-fold by 3 h."),
+        ("aaaa", [1, 3, 2.8, 6], "It rises 6.0-fold by 3 h."),
+        ("aaaa", [2, 2, 1, 8], "It falls 2.0-fold by 2 h, then rises 8.0-fold by 3 h."),
         ("aaaa", [3, 3.1, 2, 1], "It falls 3.0-fold by 3 h."),
         ("saab", [1, 1, 1, 2], "a: stays near its first level. b: rises 2.0-fold by 3 h."),
         ("aabb", [1, 2, 4, 2], "Starts 4.0-fold higher in b than in a. a: rises 2.0-fold by 1 h."),
@@ -133,8 +147,16 @@ def test_an_empty_theme_gets_a_card(fit, write):
 )
 def test_shapes_in_words(arms, profile, words):
     epochs = pd.DataFrame({"arm": list(arms), "time": ["0h", "1h", "2h", "3h"]})
-    clock = Clock(pc.Counts(np.ones((2, 4), int), epochs))
-    assert describe(np.array(profile, float), clock).replace("\n", " ").startswith(words)
+    time_axis = TimeAxis(pc.Counts(np.ones((2, 4), int), epochs))
+    assert describe(np.array(profile, float), time_axis).replace("\n", " ").startswith(words)
+
+
+def test_a_caption_of_many_swings_keeps_the_largest():
+    time_axis = TimeAxis(pc.Counts(np.ones((2, 7), int), [f"{t}h" for t in range(7)]))
+    assert describe(np.array([1.0, 4, 1, 1.5, 1.1, 5, 1]), time_axis) == (
+        "It rises 4.0-fold by 1 h, then falls 4.0-fold by 2 h, then rises 5.0-fold by 5 h, then "
+        "falls 5.0-fold by 6 h, with smaller swings too."
+    )
 
 
 def test_results_of_another_fit_are_refused_and_nothing_is_written(fit, data, tmp_path):

@@ -238,7 +238,7 @@ def test_xarray_opens_it(fit, path):
     pc.save(fit, path)
     with xr.open_dataset(path) as dataset:
         assert_array_equal(dataset["memberships"].sel(gene="gene_3"), fit.memberships.iloc[2])
-        assert dataset.attrs["format_version"] == 3
+        assert dataset.attrs["format_version"] == 4
         assert f"torch {torch.__version__.partition('+')[0]}" in dataset.attrs["versions"]
 
 
@@ -275,8 +275,8 @@ def test_foreign_and_newer_files(fit, path):
         pc.load(path)
     pc.save(fit, path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(pc.InputError, match=r"version 4, which is newer.*Upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(pc.InputError, match=r"version 5, which is newer.*Upgrade"):
         pc.load(path)
     with pytest.raises(pc.InputError, match="a Fit and then a path"):
         pc.save(path, fit)

@@ -7,6 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pyro_contagion as pc
+from pyro_contagion.analysis.gene_summaries import place_genes
 from pyro_contagion.output.tables import fit_tables, write_table
 
 
@@ -42,6 +43,6 @@ def test_a_gene_without_counts_has_a_row_and_no_label():
     table = pc.simulate(pc.DiP(2), 40, 4).data.table.copy()
     table.iloc[0] = 0
     fit = pc.fit(pc.DiP(2), pc.Counts(table), "cavi", n_starts=1)
-    labels = fit_tables(fit)["labels.tsv"]
+    labels = fit_tables(fit, place_genes(fit, None))["labels"]
     assert labels.iloc[0].isna().all()
     assert labels["membership"][1:].equals(fit.memberships.max(axis=1)[1:])

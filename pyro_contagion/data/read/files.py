@@ -34,6 +34,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UNREAD = {
+    b"PAR1\x15": "a Parquet file",
+    b"ARROW1\x00": "a Feather file",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    **{b"\x80%c\x95" % protocol: "a Python pickle" for protocol in (4, 5)},
+}
 
 
 @contextmanager
@@ -55,14 +62,14 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: The file can't be read ({error.strerror or error}).") from None
 
 
-class Survey(NamedTuple):
+class Scan(NamedTuple):
     """What one pass over a file's bytes shows."""
 
     lines: int
     is_utf8: bool
 
 
-class Source:
+class InputFile:
     """The decompressed bytes of a file, which can be read more than once."""
 
     def __init__(self, path: Path) -> None:
@@ -87,7 +94,12 @@ class Source:
             with opener(raw) if opener else raw as stream:
                 yield stream
 
-    def survey(self, most_lines: int | None = None) -> Survey:
+    def content(self) -> bytes:
+        """All the bytes at once, for formats that can't be streamed."""
+        with self.open() as stream:
+            return b"".join(_chunks(stream))
+
+    def survey(self, most_lines: int | None = None) -> Scan:
         """Check the limits in constant memory, before anything is parsed."""
         decoder = codecs.getincrementaldecoder("utf-8")()
         feeds = returns = unbroken = 0
@@ -105,7 +117,7 @@ class Source:
                         f"The file has more lines than the limit of {limits.MAX_GENES:,} genes."
                     )
                 is_utf8 = is_utf8 and _decodes(decoder, chunk)
-        return Survey(feeds or returns, is_utf8 and _decodes(decoder, b""))
+        return Scan(feeds or returns, is_utf8 and _decodes(decoder, b""))
 
     @contextmanager
     def text(self, encoding: str) -> Iterator[io.TextIOWrapper]:
@@ -123,12 +135,15 @@ class Source:
         for mark, encoding in _MARKS.items():
             if self.head.startswith(mark):
                 return encoding, []
+        for mark, name in _UNREAD.items():
+            if self.head.startswith(mark):
+                raise InputError(f"This is {name}, which can't be read. Save it as TSV or CSV.")
         even, odd = self.head[::2].count(0), self.head[1::2].count(0)
         if max(even, odd) > len(self.head) / 4 > 2 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le", []
         if len(re.findall(rb"[\x00-\x08]", self.head)) > max(2, len(self.head) / 100):
             raise InputError(
-                "This is not text, an Excel workbook or an .h5ad file. "
+                "This is not text, an Excel workbook, an R file or an .h5ad file. "
                 "Export the table as TSV or CSV."
             )
         if is_utf8 or self.head.startswith(codecs.BOM_UTF8):

@@ -1,4 +1,4 @@
-"""Split delimited text or a workbook into cells, kept as they were written."""
+"""Split a file into cells as they were written, and read numbers as any country writes them."""
 
 from __future__ import annotations
 
@@ -6,26 +6,38 @@ import copy
 import csv
 import re
 from array import array
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count, islice
+from math import nan
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from .. import limits
-from .files import Source
-from .numerals import Numerals
-from .workbook import WORKBOOKS, Worksheet, read_worksheets
+from ..wording import option
+from .files import InputFile
+from .names import is_corner, is_summary_row
+from .r_data import is_r_data, read_r_tables
+from .workbook import WORKBOOKS, read_worksheets
 
 _INVISIBLE = " \t\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a\x00"
 COMMENT_MARKS = ("#", "!", "```")
 _SPARE_LINES = 1000  # titles, headers and summary rows
 
+BLANK, MISSING, NUMBER, TEXT = range(4)
+_MISSING = {"na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none"}
+_STARTS = frozenset("0123456789+-−.,")
+_GAPS = " '"
+# Full-width forms, thin spaces and typeset signs. Not NFKC, which would turn 10³ into 103.
+_TO_ASCII = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | {
+    ord(typeset): plain for typeset, plain in zip("\u00a0\u202f\u2009’−", "   '-", strict=True)
+}
 
-class Grid:
+
+class CellGrid:
     """The non-empty rows and columns of a file.
 
     `codes` points into `words`, the distinct cells without their stray spaces; 0 is the empty
@@ -68,7 +80,7 @@ class Grid:
         """The cells of one row."""
         return self.words[self.codes[position]].tolist()
 
-    def rows(self, positions: np.ndarray) -> Grid:
+    def rows(self, positions: np.ndarray) -> CellGrid:
         """A grid of only these rows."""
         part = copy.copy(self)
         for name in ("codes", "kinds", "lines", "lengths"):
@@ -80,10 +92,15 @@ class Grid:
         return self.words[self.codes[position, 0]].startswith(COMMENT_MARKS)
 
 
-def read_grids(source: Source, encoding: str | None, worksheet: str | None = None) -> list[Grid]:
-    """One grid for a text file, or one for each worksheet that has any cells."""
+def read_grids(
+    source: InputFile, encoding: str | None, worksheet: str | None = None
+) -> list[CellGrid]:
+    """One grid for a text file, or one for each worksheet or R table that has any cells."""
     if source.head.startswith(WORKBOOKS):
-        grids = [_worksheet_grid(sheet) for sheet in read_worksheets(source, worksheet)]
+        # As with semicolons, nothing says how numbers that are stored as text were written.
+        grids = [CellGrid(rows, ";", name) for name, rows in read_worksheets(source, worksheet)]
+    elif is_r_data(source):
+        grids = [CellGrid(rows, ",", name) for name, rows in read_r_tables(source, worksheet)]
     else:
         grids = [_read_text(source, encoding)]
     grids = [grid for grid in grids if grid.codes.size]
@@ -92,7 +109,7 @@ def read_grids(source: Source, encoding: str | None, worksheet: str | None = Non
     return grids
 
 
-def _read_text(source: Source, code_page: str | None) -> Grid:
+def _read_text(source: InputFile, code_page: str | None) -> CellGrid:
     survey = source.survey(most_lines=limits.MAX_GENES + _SPARE_LINES)
     encoding, notes = source.find_encoding(survey.is_utf8, code_page)
     with source.text(encoding) as text, _long_fields():
@@ -100,10 +117,30 @@ def _read_text(source: Source, code_page: str | None) -> Grid:
         declared = re.fullmatch(r'"?sep=(.)"?\n', sample[0], re.IGNORECASE) if sample else None
         delimiter = declared[1] if declared else _find_delimiter(sample)
         limits.check_cells(survey.lines - 1, _usual_width(sample, delimiter)[0] - 1)
+        if survey.lines >= limits.MAX_GENES:
+            text.seek(0)
+            limits.check_shape(_count_genes(text, delimiter, _usual_width(sample, delimiter)[0]), 1)
         text.seek(0)
-        grid = Grid(islice(_records(text, delimiter), bool(declared), None), delimiter)
+        grid = CellGrid(islice(_records(text, delimiter), bool(declared), None), delimiter)
     grid.notes += notes
     return grid
+
+
+def _count_genes(text: Iterator[str], delimiter: str, width: int) -> int:
+    """Count the rows in constant memory, less the header and what is no gene at either end."""
+    top = list(islice(text, _SPARE_LINES))
+    bottom = deque(enumerate(text, len(top) + 1), _SPARE_LINES)
+    ends = [line for line in (*top, *(line for _, line in bottom)) if line.strip()]
+    spare = len(top) + len(bottom) - len(ends)
+    for row in _split(ends, delimiter):
+        titled = len(row) < width or not any(row[1:]) or row[0].startswith(COMMENT_MARKS)
+        spare += (
+            titled
+            or not any(cell[:1].isdigit() for cell in row[1:])
+            or is_summary_row(row[0])
+            or is_corner(row[0])
+        )
+    return (bottom[-1][0] if bottom else len(top)) - spare
 
 
 @contextmanager
@@ -158,11 +195,90 @@ def _find_delimiter(sample: list[str]) -> str:
         return "\t"
     # With decimal commas a comma splits evenly too, so the semicolon wins a tie.
     best = max("\t;,|", key=lambda delimiter: usual[delimiter][1])
+    # Bars that the header lacks are within the ids.
+    if best == "|" and usual[" "][1] >= usual[best][1] and "|" not in sample[0]:
+        return " "
     return best if usual[best][2] >= 0.5 or usual[best][1] >= usual[" "][1] else " "
 
 
-def _worksheet_grid(sheet: Worksheet) -> Grid:
-    # As with semicolons, nothing says how numbers that are stored as text were written.
-    grid = Grid(sheet.rows, ";", sheet.name)
-    grid.notes += sheet.notes
-    return grid
+class _Style:
+    """Numbers with one decimal mark, and the other mark or a gap between thousands."""
+
+    def __init__(self, decimal: str, other: str) -> None:
+        # The last form is the Indian one: 12,34,567.
+        grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
+        if decimal == ",":
+            grouped = grouped.partition("|")[0]
+        self.pattern = re.compile(
+            rf"[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?",
+            re.ASCII,
+        )
+        self.plain = str.maketrans({**dict.fromkeys(other + _GAPS), decimal: "."})
+
+    def read(self, word: str) -> float:
+        return float(word.translate(self.plain)) if self.pattern.fullmatch(word) else nan
+
+
+_POINT, _COMMA = _Style(".", ","), _Style(",", ".")
+
+
+class Numerals:
+    """The distinct cells of a file: the kind of each, and its value under each decimal mark."""
+
+    def __init__(self, words: list[str], delimiter: str) -> None:
+        self.words, self.delimiter = words, delimiter
+        self.kinds = np.full(len(words), TEXT, np.int8)
+        self.point, self.comma = np.full((2, len(words)), nan)
+        for i, word in enumerate(words):
+            if not word:
+                self.kinds[i] = BLANK
+            elif word.isascii() and word.isdigit():
+                self.point[i] = self.comma[i] = float(word)
+            elif word[0] in _STARTS or word[0].isdecimal():
+                word = word if word.isascii() else word.translate(_TO_ASCII)
+                self.point[i], self.comma[i] = _POINT.read(word), _COMMA.read(word)
+            elif len(word) <= 4 and word.casefold() in _MISSING:
+                self.kinds[i] = MISSING
+        self.kinds[~(np.isnan(self.point) & np.isnan(self.comma))] = NUMBER
+
+    def values(self, codes: np.ndarray, decimal: str | None) -> tuple[np.ndarray, list[str]]:
+        """Read these cells with the one decimal mark that fits them all; NaN if not a number."""
+        used = np.zeros(len(self.words), bool)
+        used[codes] = True
+        used &= self.kinds == NUMBER
+        only_point = np.flatnonzero(used & np.isnan(self.comma))
+        only_comma = np.flatnonzero(used & np.isnan(self.point))
+        if len(only_point) and len(only_comma):
+            raise InputError(
+                f"The numbers mix decimal points and decimal commas, as in "
+                f"{self.words[only_point[0]]!r} and {self.words[only_comma[0]]!r}."
+            )
+        notes = []
+        doubtful = used & (self.point != self.comma)
+        if len(only_point) or len(only_comma) or not doubtful.any():
+            decimal = "," if len(only_comma) else "."
+        elif decimal is None:
+            examples = [self.words[i] for i in np.flatnonzero(doubtful)]
+            decimal = self._infer_mark(examples, self.point[used & ~doubtful])
+            if decimal not in examples[0]:
+                value = (self.point if decimal == "." else self.comma)[doubtful.argmax()]
+                notes.append(f"Numbers such as {examples[0]!r} were read as {value:.0f}.")
+        return (self.point if decimal == "." else self.comma)[codes], notes
+
+    def _infer_mark(self, doubtful: list[str], plain: np.ndarray) -> str:
+        """Decide whether 1.234 is about one or about a thousand, or refuse to."""
+        mark, other = (".", ",") if "." in doubtful[0] else (",", ".")
+        large = (plain >= 1000).any()
+        # Countries with a decimal comma don't separate fields with it.
+        if self.delimiter == "," or (mark == "." and large and self.delimiter != ";"):
+            return "."
+        # A writer that prints 7 without decimals would print 1.230 as 1.23.
+        if len(doubtful) >= 10 and plain.any() and not large:
+            padded = any(word.endswith("0") for word in doubtful)
+            if padded and all(mark in word for word in doubtful):
+                return other
+        raise InputError(
+            f"{doubtful[0]!r} can mean {doubtful[0].replace(mark, '')} or a number with three "
+            f"decimals. Give the decimal mark: {option('decimal', other)} if {mark!r} separates "
+            f"thousands, or else {option('decimal', mark)}."
+        )

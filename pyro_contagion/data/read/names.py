@@ -1,13 +1,16 @@
-"""What the name of a column, row or file says about its contents."""
+"""What the name of a column, row or file says, and which names are those of one library."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from unicodedata import normalize
 
-from ..time_units import read_unit
+from . import names
+
+_FILE = re.compile(r"[/\\]|\.(bam|sam|cram|fastq|fq|txt|tsv|tab|rcc|counts?)\b", re.IGNORECASE)
 
 
 def _set(words: str) -> frozenset[str]:
@@ -95,6 +98,11 @@ def is_design_column(name: str) -> bool:
     return _made_of(name, _ATTRIBUTES | {"variable", "key", "barcode", "cell", "subject"})
 
 
+def is_factor(name: str) -> bool:
+    """Whether an SDRF file gives a column as one of the experiment's variables."""
+    return fold(name).startswith("factorvalue")
+
+
 def describes_libraries(label: str) -> bool:
     """Whether a row is about the libraries, as "Run Date" and "Lane ID" are, and no gene."""
     words = re.split(r"[\s_.:]+", label.casefold())
@@ -116,11 +124,6 @@ def is_transcript_column(name: str) -> bool:
     return fold(name) in ("transcript", "transcriptid", "tx", "txid", "txname", "isoform")
 
 
-def are_time_units(cells: Iterable[str]) -> bool:
-    """Whether a column holds such as "h" and "days"."""
-    return all(read_unit(cell.casefold()) for cell in cells if cell)
-
-
 def declared_by(headings: list[str]) -> str | None:
     """What the headings say their values are: "counts" or "normalised"."""
     if all(map(is_normalised, headings)):
@@ -138,9 +141,14 @@ def is_summary_row(name: str) -> bool:
     return _SUMMARY.fullmatch(name) is not None
 
 
+def without_endings(name: str) -> str:
+    """A file's name without what tools and formats append to it."""
+    return _FILE_ENDINGS.sub("", name)
+
+
 def library_of_file(path: Path) -> str:
     """Name a one-library file's library: after the file, or its folder if the name is a tool's."""
-    stem = _FILE_ENDINGS.sub("", path.name)
+    stem = without_endings(path.name)
     if stem.casefold() in ("", "quant", "abundance", "count", "counts"):
         return path.absolute().parent.name or path.name
     return stem
@@ -148,6 +156,64 @@ def library_of_file(path: Path) -> str:
 
 def loose(name: str) -> str:
     """A library's name without what tools add or change: folders, endings, case, punctuation."""
-    stem = _FILE_ENDINGS.sub("", re.split(r"[/\\]", name)[-1]).casefold()
+    stem = without_endings(re.split(r"[/\\]", name)[-1]).casefold()
     # R puts an X before a name that starts with a digit.
     return re.sub(r"(_|[^\w+])+", "_", re.sub(r"^x(?=\d)", "", normalize("NFKC", stem)))
+
+
+def pair_names(listed: Iterable[str], libraries: Iterable[str], by_words: bool) -> dict[str, str]:
+    """Map the table's names to the sheet's: exactly, then loosely where that leaves no doubt."""
+    wanted, libraries = set(listed) - {""}, list(libraries)
+    pairs = {name: name for name in libraries if name in wanted}
+
+    def unique_by_key(group: Iterable[str]) -> dict[str, str]:
+        keyed = [(names.loose(name), name) for name in group if name not in pairs]
+        repeats = Counter(key for key, _ in keyed)
+        return {key: name for key, name in keyed if key and repeats[key] == 1}
+
+    ours, theirs = unique_by_key(libraries), unique_by_key(wanted)
+    pairs |= {name: theirs[key] for key, name in ours.items() if key in theirs}
+    if by_words and len(pairs) < len(wanted):
+        # Where other names match whole, "b_input" is not "b"; but a file's name may be.
+        left = [
+            name for name in libraries if name not in pairs and (not pairs or _FILE.search(name))
+        ]
+        rest = wanted - set(pairs.values())
+        found = _by_words(wanted, left)
+        # A short number turns up in names by chance.
+        if len(found) == len(rest) or not any(re.fullmatch(r"\d{1,3}", name) for name in rest):
+            pairs |= {library: name for library, name in found.items() if name in rest}
+    return pairs
+
+
+def _by_words(wanted: set[str], libraries: list[str]) -> dict[str, str]:
+    """Pair each name with the one library that has it as whole words, as in aln/X_k1_trim.bam."""
+    by_words = defaultdict(list)
+    for name in wanted:
+        by_words[_words(name)].append(name)
+    lengths = {len(words) for words in by_words} - {0}
+    homes = defaultdict(list)
+    for library in libraries:
+        words = _words(library)
+        spans = [
+            (i, i + n)
+            for n in lengths
+            for i in range(len(words) - n + 1)
+            if words[i : i + n] in by_words
+        ]
+        # Within wt_1_b, wt_1 is no name of its own.
+        held = {
+            name
+            for start, stop in spans
+            if not any(a <= start and stop <= b and b - a > stop - start for a, b in spans)
+            for name in by_words[words[start:stop]]
+        }
+        for name in held:
+            homes[name].append(library if len(held) == 1 else None)
+    return {found[0]: name for name, found in homes.items() if len(found) == 1 and found[0]}
+
+
+def _words(name: str) -> tuple[str, ...]:
+    # STAR appends its endings without a break; the point in 0.5h is no break either.
+    text = re.sub(r"(aligned\.|readspergene)", r" \1", normalize("NFKC", name).casefold())
+    return tuple(re.findall(r"(?:[^\W_]|\+|(?<=\d)\.(?=\d+[a-z]))+", text))

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 
 from ...errors import InputError, listing, suggest
 from .. import limits
-from .files import Source
+from .files import InputFile
 
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # A worksheet is loaded as a full rectangle, at 32 bytes a cell, however few of them are filled.
@@ -32,16 +32,13 @@ class Worksheet(NamedTuple):
 
     name: str
     rows: list[tuple[int, list[str]]]
-    notes: list[str]
 
 
-def read_worksheets(source: Source, wanted: str | None) -> Iterator[Worksheet]:
+def read_worksheets(source: InputFile, wanted: str | None) -> Iterator[Worksheet]:
     """Every worksheet, or the wanted one."""
     from python_calamine import CalamineError, CalamineWorkbook
 
-    with source.open() as stream:
-        content = stream.read(limits.MAX_BYTES + 1)
-    limits.check_bytes(len(content))
+    content = source.content()
     if content.startswith(b"PK"):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             limits.check_bytes(sum(member.file_size for member in archive.infolist()))
@@ -129,7 +126,6 @@ def _check_extent(name: str, filled: int, height: int, width: int, far: str) -> 
 
 def _as_text(sheet: Any, name: str) -> Worksheet:
     limits.check_cells(sheet.height, sheet.width)
-    dates: list[str] = []
 
     def text(column: int, cell: Any) -> str:
         if isinstance(cell, float) and cell.is_integer():
@@ -142,8 +138,6 @@ def _as_text(sheet: Any, name: str) -> Worksheet:
         if isinstance(cell, datetime.timedelta):
             minutes, seconds = divmod(abs(total := round(cell.total_seconds())), 60)
             return f"{'-' * (total < 0)}{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-        if isinstance(cell, datetime.date):
-            dates.append(str(cell))
         return str(cell)
 
     rows = [
@@ -151,8 +145,4 @@ def _as_text(sheet: Any, name: str) -> Worksheet:
         for line, row in enumerate(sheet.to_python(skip_empty_area=False), start=1)
         if row.count("") < len(row)
     ]
-    note = (
-        f"The workbook holds dates ({listing(dates, 3)}). Excel turns names such as SEPT2 "
-        "into dates, and the name can't be recovered."
-    )
-    return Worksheet(name, rows, [note] if dates else [])
+    return Worksheet(name, rows)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...models.design import Cells
-from ...models.parts.gene_effects import LEAST_LOG_FACTOR
+from ...models.parts.emissions import LEAST_LOG_FACTOR
 from .count_kernels import negative_binomial_statistics, negative_binomial_table
 
 
@@ -58,41 +58,45 @@ def statistics(
     noise: np.ndarray,
     amplitude: np.ndarray,
 ) -> dict[str, Any]:
-    """`Likelihood.statistics`, and the bound's slope and information in log a_n by theme."""
+    """`Likelihood.statistics`, and the bound's gradient and information in log a_n by theme."""
     rates = stretched(mu, amplitude)
     sums, by_gene = np.empty((4, *mu.shape)), np.zeros((3, len(noise)))
-    slope, information = np.empty_like(phi), np.empty_like(phi)  # in each gene's log rates
+    gradient, information = np.empty_like(phi), np.empty_like(phi)  # in each gene's log rates
     for k, (y, m, one, size) in enumerate(_each_theme(cells, genes, rates, kappa)):
         arguments = y, m, 0, len(noise), phi[:, [k]].copy(), one, size, noise, True
         sums[..., [k]], part = negative_binomial_statistics(*arguments)
         by_gene += part
         weight = 1 / (1 + m * noise / size[..., None])
-        slope[:, k] = phi[:, k] * (weight * np.where(m > 0, y - m, 0.0)).sum(axis=1)
+        gradient[:, k] = phi[:, k] * (weight * np.where(m > 0, y - m, 0.0)).sum(axis=1)
         information[:, k] = phi[:, k] * (weight * m).sum(axis=1)
 
-    sums[:2] = through_power(mu, amplitude, rates, slope, information)
+    sums[:2] = through_power(mu, amplitude, rates, gradient, information)
     log_mu = np.log(mu)[..., None]
     lever = amplitude * (log_mu - (rates * log_mu).sum(axis=0) / rates.sum(axis=0))
-    by_theme = np.stack([slope * lever, information * lever**2]).sum(axis=1)  # in log a
+    by_theme = np.stack([gradient * lever, information * lever**2]).sum(axis=1)  # in log a
     return {"sums": sums, "by_gene": [by_gene], "by_amplitude": [by_theme]}
 
 
 def through_power(
-    mu: np.ndarray, power: np.ndarray, rates: np.ndarray, slope: np.ndarray, information: np.ndarray
+    mu: np.ndarray,
+    power: np.ndarray,
+    rates: np.ndarray,
+    gradient: np.ndarray,
+    information: np.ndarray,
 ) -> np.ndarray:
     """The chain rule through log rate_t = log Σ μ + a log μ_t - log Σ μ^a.
 
     Args:
-        rates: `stretched(mu, power)`. The bound's slope and information in their logarithms have
+        rates: `stretched(mu, power)`. The bound's gradient and information in their logarithms have
             the same shape.
 
     Returns:
         The numerator and denominator of μ's update.
     """
-    whole = slope.sum(axis=0) / mu.sum(axis=0)[:, None]  # a power keeps the sum of the rates
-    in_mu = (slope - rates * whole) @ power + mu * whole.sum(axis=1)
-    bend = information @ np.maximum(power, 1.0) ** 2
-    return np.array([bend + np.maximum(in_mu, 0), (bend + np.maximum(-in_mu, 0)) / mu])
+    whole = gradient.sum(axis=0) / mu.sum(axis=0)[:, None]  # a power keeps the sum of the rates
+    in_mu = (gradient - rates * whole) @ power + mu * whole.sum(axis=1)
+    curvature = information @ np.maximum(power, 1.0) ** 2
+    return np.array([curvature + np.maximum(in_mu, 0), (curvature + np.maximum(-in_mu, 0)) / mu])
 
 
 def maximize(
@@ -107,18 +111,18 @@ def maximize(
         moved: μ after its own step, which keeps all but its steepness; None to leave μ alone.
         found: the sums of `statistics`.
     """
-    slopes, informations = np.concatenate(found["by_amplitude"], axis=2)
-    slope, information = slopes.sum(axis=0) - np.log(amplitude), informations.sum(axis=0) + 1
+    gradients, informations = np.concatenate(found["by_amplitude"], axis=2)
+    gradient, information = gradients.sum(axis=0) - np.log(amplitude), informations.sum(axis=0) + 1
     if moved is not None:
         follows = informations / information
-        steeper = (slopes - follows * slope).sum(axis=1)
+        steeper = (gradients - follows * gradient).sum(axis=1)
         steeper /= (informations * (1 - follows)).sum(axis=1) + 1
         steeper = np.clip(steeper, -0.3, 0.3)
-        slope = slope - (steeper[:, None] * informations).sum(axis=0)
+        gradient = gradient - (steeper[:, None] * informations).sum(axis=0)
 
         shape, step = np.log(mu), np.log(moved / mu)
         shape -= np.average(shape, axis=0, weights=mu)
         weighted = found["sums"][0] * shape
         step -= shape * (weighted * step).sum(axis=0) / ((weighted * shape).sum(axis=0) + 1e-12)
         mu = stretched(mu * np.exp(step), np.exp(steeper)[:, None])[..., 0]
-    return amplitude * np.exp(np.clip(slope / information, -1, 1)), mu
+    return amplitude * np.exp(np.clip(gradient / information, -1, 1)), mu

@@ -14,21 +14,17 @@ from torch import Tensor
 
 from ...data.counts import Counts, content_order
 from ...errors import listing
-from ...models.kinds import Values
-from ...models.model import MixedMembership, own_code, run_latents
-from ...models.parts.emissions import NegativeBinomial, Poisson
+from ...models.handlers import EachTheme, as_array, tensors_in
+from ...models.model import MixedMembership, knows_rows, own_code, run_latents, spec_of
+from ...models.parts.emissions import AMPLITUDE, NegativeBinomial, Poisson
 from ...models.parts.replicates import BetaNegativeBinomial
-from ...models.priors import is_fixed, is_function
-from ...models.tracing import EachTheme, as_array, tensors_in
-from ...models.variants import knows_rows, spec_of
-from ..conjugate import Conjugate, conjugate_priors
+from ...models.priors import BY_THEME, Values, is_fixed, is_function
+from ..dirichlet import Conjugate, conjugate_priors
 from ..interface import Backend, Likelihood
 from ..kernels.runtime import map_threads
-from .any_prior import gauss_newton
 from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
-from .natural_gradient import NaturalGradient
-from .replicates import BetaNegativeBinomialLikelihood, StrengthGradient
-from .rough import RoughLikelihood
+from .natural_gradient import NaturalGradient, gauss_newton
+from .replicates import BetaNegativeBinomialLikelihood, LogNormalLikelihood, StrengthGradient
 
 _LIKELIHOODS: dict[type, type[CompiledLikelihood]] = {
     Poisson: PoissonLikelihood,
@@ -37,14 +33,14 @@ _LIKELIHOODS: dict[type, type[CompiledLikelihood]] = {
 }
 
 
-def lacks(model: MixedMembership) -> str | None:
+def why_not_compiled(model: MixedMembership) -> str | None:
     """What the kernels lack for this model, or None if they serve it."""
     if own := own_code(model):
         return f"has code of your own ({listing(own)})"
-    kinds = spec_of(model).kinds
+    specs = spec_of(model).specs
     for name, prior in model.priors.items():
-        from_counts = kinds[name].role == "observed" and name not in ("omega", "reference", "sigma")
-        if not is_fixed(prior) and (kinds[name].shrunk or from_counts):
+        from_counts = specs[name].role == "observed" and name not in ("omega", "reference", "sigma")
+        if not is_fixed(prior) and (specs[name].shrunk or from_counts):
             return f"has a prior on {name!r}"
     return None
 
@@ -58,7 +54,6 @@ def gene_order(model: MixedMembership, data: Counts) -> np.ndarray | None:
 
 class Compiled(Backend):
     name = "compiled"
-    _last_read: CompiledLikelihood | None = None
 
     @cached_property
     def conjugate(self) -> Conjugate:
@@ -68,12 +63,12 @@ class Compiled(Backend):
     @cached_property
     def gene_axes(self) -> dict[str, int]:
         if any(map(is_function, self.sites.priors.values())):
-            return self.survey.gene_axes
-        return {name: 0 for name, kind in self.sites.kinds.items() if "gene" in kind.dims}
+            return self.structure.gene_axes
+        return {name: 0 for name, kind in self.sites.specs.items() if "gene" in kind.dims}
 
     @property
     def integrated(self) -> dict[str, Any]:
-        return {name: self.sites.kinds[name].support for name in self.sites.shrinkage}
+        return {name: self.sites.specs[name].support for name in self.sites.shrinkage}
 
     @property
     def gene_points(self) -> list[str]:
@@ -83,6 +78,11 @@ class Compiled(Backend):
     def known_theta(self) -> np.ndarray | None:
         return self.sites.fixed.get("theta")
 
+    def separable(self, name: str) -> tuple[str, ...]:
+        # A power keeps a profile's sum, so through it each rate bears on the theme's every epoch.
+        powers = self.sites.specs.keys() & {"strength", AMPLITUDE}
+        return ("theme",) if powers and name in ("mu", "rho", "sigma") else BY_THEME
+
     def gene_starts(self) -> Values:
         ones = np.ones(self.sites.design.n_genes)
         return {name: self.sites.fixed.get(name, ones) for name in self.integrated}
@@ -90,17 +90,17 @@ class Compiled(Backend):
     def inputs(
         self, estimates: Mapping[str, np.ndarray], params: Mapping[str, np.ndarray]
     ) -> Values:
-        return {name: estimates[name] for name in self.sites.kinds if name in estimates}
+        return {name: estimates[name] for name in self.sites.specs if name in estimates}
 
     @cached_property
     def _likelihood(self) -> type[CompiledLikelihood]:
         return _LIKELIHOODS[type(self.model.emission)]
 
-    def rough(self) -> Backend:
+    def log_normal_approximation(self) -> Backend:
         if self._likelihood is not BetaNegativeBinomialLikelihood:
             return self
         other = copy(self)
-        other._likelihood = RoughLikelihood
+        other._likelihood = LogNormalLikelihood
         return other
 
     def at(self, values: Values) -> Likelihood:
@@ -114,16 +114,17 @@ class Compiled(Backend):
             run_latents(self.model, self.data, subsample)
         return tracer.trace
 
-    def read(self, trace: poutine.Trace, rows: np.ndarray | None) -> Likelihood:
+    def read(
+        self, trace: poutine.Trace, rows: np.ndarray | None, earlier: Likelihood | None = None
+    ) -> Likelihood:
         tensors = tensors_in(trace)
         values = {name: as_array(tensors[name]) for name in tensors.keys() - {"theta", "alpha"}}
         cells, likelihood = self.sites.design.cells, self._likelihood
         if rows is not None:
             return likelihood(self, values, cells.take(rows), rows)
         found = likelihood(self, values, cells, np.arange(len(cells.seen)))
-        if self._last_read is not None:
-            self._last_read.share_with(found)
-        self._last_read = found
+        if earlier is not None:
+            found.inherit(earlier)
         return found
 
     def map(self, work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
@@ -131,6 +132,6 @@ class Compiled(Backend):
 
     def optimizer(self, loss: Any) -> Any:
         if self.sites.priors.keys() - self.sites.fixed.keys() <= self.conjugate.keys():
-            kind = StrengthGradient if "strength" in self.sites.kinds else NaturalGradient
+            kind = StrengthGradient if "strength" in self.sites.specs else NaturalGradient
             return kind(self.model, self.sites, self.conjugate, loss)
         return gauss_newton(self, loss)

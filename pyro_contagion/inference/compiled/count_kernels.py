@@ -256,8 +256,8 @@ def negative_binomial_statistics(
     """Sums over φ for the M-step: 4 x epochs x themes and, if asked, three sums by gene.
 
     They are Σ φ w y and Σ φ w x with w = κ / (m + κ), the numerator and denominator of μ, then
-    the slope and minus the curvature of the bound in log κ. By gene, they are the last two and
-    the slope in log ω.
+    the gradient and minus the curvature of the bound in log κ. By gene, they are the last two and
+    the gradient in log ω.
     """
     size = stop - start
     sums, by_gene = np.zeros((4, len(mu), mu.shape[1])), np.zeros((3, size))
@@ -360,21 +360,23 @@ def _cell(
     m = x * rate
     inverse, weight = 1.0 / (m + size), phi * size if m > 0 else 0.0
     residual = (m - count) * inverse
-    slope = weight * (first + residual)
-    bend = weight * size * (inverse * (1.0 + residual) - second) - slope
-    return weight * inverse * count, weight * inverse * x, slope, bend
+    gradient = weight * (first + residual)
+    curvature = weight * size * (inverse * (1.0 + residual) - second) - gradient
+    return weight * inverse * count, weight * inverse * x, gradient, curvature
 
 
 @reduction
 def _sum_cells(
     y: np.ndarray, x: np.ndarray, rate: float, kappa: np.ndarray, rises: np.ndarray, phi: np.ndarray
 ) -> tuple[float, float, float, float]:
-    numerator = denominator = slopes = bends = 0.0
+    numerator = denominator = gradients = curvatures = 0.0
     for n in range(len(y)):
-        a, b, slope, bend = _cell(y[n], x[n], rate, kappa[n], rises[0, n], rises[1, n], phi[n])
+        a, b, gradient, curvature = _cell(
+            y[n], x[n], rate, kappa[n], rises[0, n], rises[1, n], phi[n]
+        )
         numerator, denominator = numerator + a, denominator + b
-        slopes, bends = slopes + slope, bends + bend
-    return numerator, denominator, slopes, bends
+        gradients, curvatures = gradients + gradient, curvatures + curvature
+    return numerator, denominator, gradients, curvatures
 
 
 @kernel
@@ -387,8 +389,10 @@ def _add_by_gene(
     phi: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    slopes, bends, in_omega = out[0], out[1], out[2]
+    gradients, curvatures, in_omega = out[0], out[1], out[2]
     for n in range(len(y)):
-        a, b, slope, bend = _cell(y[n], x[n], rate, kappa[n], rises[0, n], rises[1, n], phi[n])
-        slopes[n], bends[n] = slopes[n] + slope, bends[n] + bend
+        a, b, gradient, curvature = _cell(
+            y[n], x[n], rate, kappa[n], rises[0, n], rises[1, n], phi[n]
+        )
+        gradients[n], curvatures[n] = gradients[n] + gradient, curvatures[n] + curvature
         in_omega[n] += a - rate * b

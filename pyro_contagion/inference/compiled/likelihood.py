@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,16 @@ from scipy.special import digamma
 from torch import Tensor
 
 from ...models.design import Cells
-from ...models.kinds import Values
-from ...models.parts.emissions import dispersion_of
-from ...models.parts.gene_effects import AMPLITUDE, DISPERSION
+from ...models.handlers import tensors_in
+from ...models.parts.emissions import AMPLITUDE, DISPERSION, dispersion_of
 from ...models.parts.rates import rates_of
-from ...models.tracing import tensors_in
-from ..conjugate import conjugate_terms
-from ..interface import Backend, Likelihood
+from ...models.priors import BY_THEME, Values
+from ..dirichlet import conjugate_terms
+from ..interface import Backend, Likelihood, Nodes
+from ..kernels.runtime import chunks
 from . import amplitude, count_kernels
 from .m_step import Maximizer, moment_sums
+from .updates import maximize_each, size_terms
 
 
 def plain(array: np.ndarray) -> np.ndarray:
@@ -29,7 +32,7 @@ def plain(array: np.ndarray) -> np.ndarray:
 
 
 class CompiledLikelihood(Likelihood):
-    """What the emissions share. Each adds `table`, `statistics`, `draw` and its own slopes.
+    """What the emissions share. Each adds `table`, `statistics`, `draw` and its own gradients.
 
     Its statistics hold "sums", whose first two are the numerator and denominator of μ's update.
     """
@@ -53,31 +56,56 @@ class CompiledLikelihood(Likelihood):
         return self.values["stickiness"] * continues * np.eye(self.sites.n_themes)
 
     def take(self, rows: np.ndarray) -> Likelihood:
-        kinds = self.sites.kinds
-        by_gene = {name for name, kind in kinds.items() if "gene" in kind.dims} - {"alpha"}
+        specs = self.sites.specs
+        by_gene = {name for name, spec in specs.items() if "gene" in spec.dims} - {"alpha"}
         values = {n: v[rows] if n in by_gene else v for n, v in self.values.items()}
         return type(self)(self.backend, values, self.cells.take(rows), self.rows[rows])
 
     def given(self, values: Values) -> Likelihood:
         other = type(self)(self.backend, self.values | values, self.cells, self.rows)
-        self.share_with(other)
+        other.inherit(self)
         return other
 
-    def share_with(self, other: CompiledLikelihood) -> None:
-        """Give the same genes' likelihood at other values whatever those leave unchanged."""
+    def inherit(self, earlier: Any) -> None:
+        """Take from the same genes' likelihood at other values whatever those leave unchanged."""
+
+    def table_at(self, nodes: Nodes) -> np.ndarray:
+        return self._at_nodes(nodes).table(slice(0, len(nodes.rows)))[0]
+
+    def statistics_at(self, nodes: Nodes, phi: np.ndarray) -> dict[str, Any]:
+        return self._at_nodes(nodes).statistics(slice(0, len(nodes.rows)), phi[None])
+
+    def _at_nodes(self, nodes: Nodes) -> Likelihood:
+        return self.take(nodes.rows).given({"omega": nodes.omega})
+
+    def maximize(self, statistics: dict[str, Any], held: set[str], shapes: bool = False) -> Values:
+        step = Maximizer(held, self.backend.conjugate, shapes)
+        update = self._maximize(step, statistics) | maximize_each(self.values, statistics, held)
+        if not shapes:
+            return update
+        # With the gradient's own size, since that is how far `matched` lets a step go.
+        in_kappa = np.abs(statistics["sums"][2:])
+        curvature = {"kappa": in_kappa[1] + in_kappa[0] / 2 + 1e-9} if len(in_kappa) else {}
+        return self.sites.constrained(update, curvature)
+
+    @abstractmethod
+    def _maximize(self, step: Maximizer, statistics: dict[str, Any]) -> Values:
+        """The emission's part of the M-step."""
 
     def surrogate(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor:
-        terms = self._slopes(tensors_in(trace), statistics)
-        return sum(((torch.as_tensor(slope) * log).sum() for log, slope in terms), torch.zeros(()))
+        terms = self._gradients(tensors_in(trace), statistics)
+        return sum(
+            ((torch.as_tensor(gradient) * log).sum() for log, gradient in terms), torch.zeros(())
+        )
 
-    def _slopes(
+    def _gradients(
         self, tensors: dict[str, Tensor], found: dict[str, Any]
     ) -> list[tuple[Tensor, Any]]:
-        """Logarithms of the values that the kernels take, with the kernels' slope in each."""
+        """Logarithms of the values that the kernels take, with the kernels' gradient in each."""
         terms = [(tensors["mu"].log(), found["sums"][0] - found["sums"][1] * self.mu)]
         if self.omega_moves:
-            slope = np.concatenate(found["by_gene"], axis=1)[-1]
-            terms.append((tensors["omega"].clamp(min=1e-300).log(), slope))
+            gradient = np.concatenate(found["by_gene"], axis=1)[-1]
+            terms.append((tensors["omega"].clamp(min=1e-300).log(), gradient))
         return terms
 
     def log_prior(self) -> float:
@@ -115,27 +143,71 @@ class PoissonLikelihood(CompiledLikelihood):
             found["by_gene"] = [(y[..., genes].sum(axis=(0, 1)) - expected)[None]]
         return found
 
-    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
-        step = Maximizer(held, self.backend.conjugate)
-        return step.poisson(self.values, statistics["sums"]) | step.shares(self.values, statistics)
+    def _maximize(self, step: Maximizer, statistics: dict[str, Any]) -> Values:
+        return step.poisson(self.values, statistics["sums"])
 
     def draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return poisson(self.cells.x * self._by_state(self.rates(), states), rng)
 
 
 class NegativeBinomialLikelihood(CompiledLikelihood):
-    """The last two "sums" are the slope and minus the curvature in log κ."""
+    """The last two "sums" are the gradient and minus the curvature in log κ."""
 
-    #: Each chunk's theme-free terms. They are kept once `share_with` shows that they recur.
-    _terms: dict[tuple[int, int], np.ndarray] | None = None
+    #: The theme-free terms of each chunk, by its ends, if an earlier likelihood handed them on.
+    _inherited: Mapping[tuple[int, int], np.ndarray] = {}
 
-    def share_with(self, other: CompiledLikelihood) -> None:
-        if other.cells is self.cells:
-            vars(other)["_terms"] = vars(self).setdefault("_terms", {})
+    def inherit(self, earlier: Any) -> None:
+        if earlier.cells is self.cells and AMPLITUDE not in self.values:
+            self._inherited = earlier._theme_free
 
     @cached_property
-    def kappa(self) -> np.ndarray:
-        return plain(self.mu / dispersion_of(self.values))
+    def _theme_free(self) -> Mapping[tuple[int, int], np.ndarray]:
+        if self._inherited:
+            return self._inherited
+        ends = [(genes.start, genes.stop) for genes in chunks(len(self.rows))]
+        work = partial(count_kernels.theme_free_terms, *self.cells[:2])
+        return dict(zip(ends, self.backend.map(lambda pair: work(*pair), ends), strict=True))
+
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        """The strength at each level."""
+        return np.ones(1)
+
+    @cached_property
+    def _kappas(self) -> list[np.ndarray]:
+        """κ as levels x epochs x themes: the model's own, and then after each size term."""
+        found = [plain(self.mu / dispersion_of(self.values)) / self._powers[:, None, None] ** 2]
+        for name, term in size_terms(self.values):
+            found.append(term.apply(self._by_theme(name), found[-1]))
+        return found
+
+    def _by_theme(self, name: str) -> np.ndarray:
+        """A site's value, with an axis for epochs and one for themes."""
+        return np.expand_dims(self.values[name], self._absent_axes(name))
+
+    def _absent_axes(self, name: str) -> tuple[int, ...]:
+        return tuple(i for i, dim in enumerate(BY_THEME) if dim not in self.sites.specs[name].dims)
+
+    def _through_terms(self, in_kappa: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The chain rule back through the size terms, to the model's own κ and to their sites.
+
+        `in_kappa` is (gradient, curvature) x epochs x themes x levels, in the log of the last κ.
+        Each takes the curvature by its elasticity and not by the square of that, so that their
+        steps together don't overshoot.
+        """
+
+        def times(elasticity: np.ndarray) -> np.ndarray:
+            by_level = np.broadcast_to(elasticity, self._kappas[0].shape).transpose(1, 2, 0)
+            return in_kappa * np.stack([by_level, np.abs(by_level)])
+
+        found = {}
+        for (name, term), kappa in [*zip(size_terms(self.values), self._kappas, strict=False)][
+            ::-1
+        ]:
+            to_kappa, to_site = term.elasticities(self._by_theme(name), kappa)
+            found[name] = times(to_site).sum(axis=(*(i + 1 for i in self._absent_axes(name)), 3))
+            in_kappa = times(to_kappa)
+        return in_kappa.sum(axis=-1), found
 
     def _own(self, name: str, genes: slice) -> np.ndarray:
         """A chunk's values of a gene's site, which are 1 in a model without it."""
@@ -143,40 +215,39 @@ class NegativeBinomialLikelihood(CompiledLikelihood):
         return plain(self.values[name][genes]) if name in self.values else ones
 
     def table(self, genes: slice) -> np.ndarray:
-        themes = self.mu, self.kappa, self._own(DISPERSION, genes)
+        themes = self.mu, self._kappas[-1][0], self._own(DISPERSION, genes)
         if AMPLITUDE in self.values:
             return amplitude.table(self.cells, genes, *themes, self._own(AMPLITUDE, genes))[None]
         chunk = *self.cells[:2], genes.start, genes.stop
-        kept = {} if self._terms is None else self._terms
-        if (ends := (genes.start, genes.stop)) not in kept:
-            kept[ends] = count_kernels.theme_free_terms(*chunk)
-        return count_kernels.negative_binomial_table(*chunk, *themes, kept[ends])[None]
+        terms = self._inherited.get((genes.start, genes.stop))
+        return count_kernels.negative_binomial_table(*chunk, *themes, terms)[None]
 
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
-        themes = phi[0], self.mu, self.kappa, self._own(DISPERSION, genes)
+        themes = phi[0], self.mu, self._kappas[-1][0], self._own(DISPERSION, genes)
         if AMPLITUDE in self.values:
-            return amplitude.statistics(self.cells, genes, *themes, self._own(AMPLITUDE, genes))
-        chunk = *self.cells[:2], genes.start, genes.stop
-        each_gene = DISPERSION in self.values or self.omega_moves
-        sums, by_gene = count_kernels.negative_binomial_statistics(*chunk, *themes, each_gene)
-        return {"sums": sums, "by_gene": [by_gene]} if each_gene else {"sums": sums}
+            found = amplitude.statistics(self.cells, genes, *themes, self._own(AMPLITUDE, genes))
+        else:
+            chunk = *self.cells[:2], genes.start, genes.stop
+            each_gene = DISPERSION in self.values or self.omega_moves
+            sums, by_gene = count_kernels.negative_binomial_statistics(*chunk, *themes, each_gene)
+            found = {"sums": sums, "by_gene": [by_gene]} if each_gene else {"sums": sums}
+        found["sums"][2:], of_terms = self._through_terms(found["sums"][2:, ..., None])
+        return found | of_terms
 
     def moments(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         return moment_sums(self.cells, genes, phi[0])
 
-    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
-        step = Maximizer(held, self.backend.conjugate)
+    def _maximize(self, step: Maximizer, statistics: dict[str, Any]) -> Values:
         if "moments" in statistics:
-            update = step.moments(self.values, statistics["moments"])
-        else:
-            update = step.negative_binomial(self.values, statistics)
-        return update | step.shares(self.values, statistics)
+            return step.moments(self.values, statistics["moments"])
+        return step.negative_binomial(self.values, statistics)
 
-    def _slopes(
+    def _gradients(
         self, tensors: dict[str, Tensor], found: dict[str, Any]
     ) -> list[tuple[Tensor, Any]]:
-        terms = super()._slopes(tensors, found)
+        terms = super()._gradients(tensors, found)
         terms.append(((tensors["mu"] / tensors["delta"]).log(), found["sums"][2]))
+        terms += [(tensors[name].log(), found[name][0]) for name, _ in size_terms(tensors)]
         if DISPERSION in tensors:
             terms.append((tensors[DISPERSION].log(), -np.concatenate(found["by_gene"], axis=1)[0]))
         if AMPLITUDE in tensors:
@@ -191,7 +262,9 @@ class NegativeBinomialLikelihood(CompiledLikelihood):
 
     def _sizes(self) -> np.ndarray:
         """κ, laid out like `rates`."""
-        return self.kappa[..., None] / self.values.get(DISPERSION, 1.0)
+        return np.concatenate(self._kappas[-1], axis=1)[..., None] / self.values.get(
+            DISPERSION, 1.0
+        )
 
     def draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         mean = self.cells.x * self._by_state(self.rates(), states)

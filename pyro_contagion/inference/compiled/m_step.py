@@ -1,7 +1,7 @@
 """M-steps for the rates and dispersions of the Poisson and the negative binomial.
 
 Every update has the form of Table 2's: it maximises Σ A log v - B v over the values v. For Poisson
-rates that is the bound itself. Otherwise A and B are matched to the bound's slope and curvature,
+rates that is the bound itself. Otherwise A and B are matched to the bound's gradient and curvature,
 which gives Newton's step near the optimum and a bounded, positive one far from it.
 """
 
@@ -12,37 +12,27 @@ from typing import Any
 import numpy as np
 
 from ...models.design import Cells
-from ...models.kinds import Values
-from ...models.parts.emissions import dispersion_of, split_dispersion
-from ...models.parts.floor import FLOOR
-from ...models.parts.gene_effects import AMPLITUDE, DISPERSION
+from ...models.parts.emissions import AMPLITUDE, DISPERSION, dispersion_of, split_dispersion
 from ...models.parts.rates import rates_of
-from ..conjugate import Conjugate
-from ..table_2 import update_ratios
+from ...models.priors import Values
+from ..dirichlet import Conjugate, update_ratios
 from . import amplitude
+from .updates import ANCHOR
 
 #: At the upper limit a count of 10,000 has a variance within 1% of Poisson.
 KAPPA_LIMITS = (1e-4, 1e6)
 
-# A pull towards the old value, which keeps an empty theme's update from being 0 / 0.
-_ANCHOR = 1e-9
+
+def dispersion_step(gradient: np.ndarray, statistics: dict[str, Any]) -> np.ndarray:
+    """Newton's step in the genes' log dispersions, given the objective's gradient in them."""
+    curvature = np.concatenate(statistics["by_gene"], axis=1)[1]
+    return np.clip(gradient / (np.abs(curvature) + 1), -1, 1)
 
 
-def dispersion_step(slope: np.ndarray, statistics: dict[str, Any]) -> np.ndarray:
-    """Newton's step in the genes' log dispersions, given the objective's slope in them."""
-    bend = np.concatenate(statistics["by_gene"], axis=1)[1]
-    return np.clip(slope / (np.abs(bend) + 1), -1, 1)
-
-
-def floor_curvature(statistics: dict[str, Any]) -> np.ndarray:
-    """For a step in the log of the noise floor. The slope's own size keeps that within 1."""
-    return np.abs(statistics[FLOOR]).sum(axis=0) + 1e-3
-
-
-def matched(value: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> tuple[Any, Any]:
-    """A and B for a function with this slope and minus this curvature in log `value`."""
-    bend = np.abs(bend)
-    return bend + np.maximum(slope, 0), (bend + np.maximum(-slope, 0)) / value
+def matched(value: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> tuple[Any, Any]:
+    """A and B for a function with this gradient and minus this curvature in log `value`."""
+    curvature = np.abs(curvature)
+    return curvature + np.maximum(gradient, 0), (curvature + np.maximum(-gradient, 0)) / value
 
 
 def moment_sums(cells: Cells, genes: slice, phi: np.ndarray) -> dict[str, Any]:
@@ -52,43 +42,39 @@ def moment_sums(cells: Cells, genes: slice, phi: np.ndarray) -> dict[str, Any]:
     return {"moments": np.einsum("itn,tkn->itk", terms, phi)}
 
 
-def sticky_counts(statistics: dict[str, Any]) -> tuple[float, float]:
-    """The expected numbers of themes that were carried over, and of those that weren't."""
-    moves = statistics["moves"]
-    steps = moves[moves[..., :-1].any(axis=(1, 2))]  # a course begins without a choice
-    return steps[..., :-1].sum(), steps[..., -1].sum()
-
-
 class Maximizer:
-    """Updates every free site but α, given the sums of a sweep."""
+    """Updates the free rates and dispersions, given the sums of an E-step.
 
-    def __init__(self, held: set[str], priors: Conjugate) -> None:
-        self.held, self.priors = held, priors
+    With `shapes`, the rates' steps leave out the gradient that would change a profile's sum.
+    """
+
+    def __init__(self, held: set[str], priors: Conjugate, shapes: bool = False) -> None:
+        self.held, self.priors, self.shapes = held, priors, shapes
 
     def poisson(self, values: Values, sums: np.ndarray) -> Values:
         if "mu" in self.priors and "mu" not in self.held:
             shape, rate = self.priors["mu"]
-            return {
-                "mu": (shape + sums[0]) / (rate + sums[1]),
-                "mu_shape": shape + sums[0],
-            }
+            a, b = self._constrained(values, shape + sums[0], rate + sums[1])
+            return {"mu": a / b, "mu_shape": shape + sums[0]}
         return self._rates(values, sums[0], sums[1])
 
     def negative_binomial(self, values: Values, statistics: dict[str, Any]) -> Values:
-        a, b, slope, bend = statistics["sums"]  # the slope and bend are in log κ
+        a, b, gradient, curvature = statistics["sums"]  # the gradient and curvature are in log κ
         mu, delta = rates_of(values), dispersion_of(values)
         if "kappa" in values:
             update = self._amplitudes(values, self._rates(values, a, b), statistics)
             return update | self._shared_sizes(values, statistics)
         if (self.held | self.priors.keys()) & {"delta", "xi", "eta"}:
             # δ can't follow μ, so a move in log μ is the same move in log κ.
-            more_a, more_b = matched(mu, slope, bend)
+            more_a, more_b = matched(mu, gradient, curvature)
             update = self._rates(values, a + more_a, b + more_b)
-            slope = slope - np.abs(bend) * np.log(rates_of(values | update) / mu)
+            gradient = gradient - np.abs(curvature) * np.log(rates_of(values | update) / mu)
             update |= self._amplitudes(values, {}, statistics)
-            return update | self._dispersions(values, *matched(delta, -slope, bend))
+            return update | self._dispersions(values, *matched(delta, -gradient, curvature))
         update = self._amplitudes(values, self._rates(values, a, b), statistics)
-        kappa = np.clip(_solve(mu / delta, *matched(mu / delta, slope, bend)), *KAPPA_LIMITS)
+        kappa = np.clip(
+            _solve(mu / delta, *matched(mu / delta, gradient, curvature)), *KAPPA_LIMITS
+        )
         return update | _as_dispersion_sites(values, rates_of(values | update) / kappa)
 
     def moments(self, values: Values, sums: np.ndarray) -> Values:
@@ -97,25 +83,28 @@ class Maximizer:
         update = self._rates(values, y, x)
         mu = rates_of(values | update)
         excess = squares - 2 * mu * y + mu**2 * x - mu * cells
-        weight = mu**2 * x + _ANCHOR
+        weight = mu**2 * x + ANCHOR
         if "kappa" in values:
             inverse = np.maximum(excess.sum(axis=1) / weight.sum(axis=1), 1 / KAPPA_LIMITS[1])
             return update | ({} if "kappa" in self.held else {"kappa": 1 / inverse})
         delta = mu * np.maximum(excess / weight, 1 / KAPPA_LIMITS[1])
         return update | self._dispersions(values, cells / 2, cells / 2 / delta)
 
-    def shares(self, values: Values, statistics: dict[str, Any]) -> Values:
-        """The probabilities of the levels and of a repeated theme: their expected shares."""
-        update = {}
-        if "strength_shares" in values:
-            genes = np.concatenate(statistics["levels"], axis=1).sum(axis=1) + _ANCHOR
-            update["strength_shares"] = genes / genes.sum()
-        if "stickiness" in values and "moves" in statistics:
-            carried, fresh = sticky_counts(statistics)
-            update["stickiness"] = np.array((carried + _ANCHOR) / (carried + fresh + 2 * _ANCHOR))
-        return {name: value for name, value in update.items() if name not in self.held}
+    def _constrained(self, values: Values, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
+        """A and B with Lagrange's multiplier for each profile's sum, where that is held."""
+        if not self.shapes:
+            return a, b
+        mu, (pseudo_counts,) = rates_of(values), self.priors.get("rho", (0.0,))
+        gradient, n_themes = a + pseudo_counts - b * mu, mu.shape[1]
+        multiplier = gradient.sum(axis=0) / mu.sum(axis=0)
+        if "rho" in values:  # each epoch's sum is held too, and has a multiplier of its own
+            system = np.block([[np.diag(mu.sum(axis=0)), mu.T], [mu, np.diag(mu.sum(axis=1))]])
+            sums = np.r_[gradient.sum(axis=0), gradient.sum(axis=1)]
+            multiplier = np.linalg.lstsq(system, sums, rcond=1e-12)[0][:n_themes]
+        return a + np.maximum(-multiplier, 0) * mu, b + np.maximum(multiplier, 0)
 
     def _rates(self, values: Values, a: np.ndarray, b: np.ndarray) -> Values:
+        a, b = self._constrained(values, a, b)
         if "rho" in values:
             return self._ratios("rho", values, a, b * values["sigma"][:, None])
         return {} if "mu" in self.held else {"mu": _solve(values["mu"], a, b)}
@@ -131,7 +120,7 @@ class Maximizer:
         if name in self.held:
             return {}
         (pseudo_counts,) = self.priors.get(name, (0.0,))
-        return {name: update_ratios(a + pseudo_counts + _ANCHOR, b + _ANCHOR / values[name])}
+        return {name: update_ratios(a + pseudo_counts + ANCHOR, b + ANCHOR / values[name])}
 
     def _dispersions(self, values: Values, a: np.ndarray, b: np.ndarray) -> Values:
         if "xi" not in values:
@@ -146,16 +135,18 @@ class Maximizer:
 
     def _shared_sizes(self, values: Values, statistics: dict[str, Any]) -> Values:
         """κ_t, and the genes' multiples of 1 / κ_t."""
-        slope, bend = statistics["sums"][2:].sum(axis=2)
+        gradient, curvature = statistics["sums"][2:].sum(axis=2)
         update, kappa = {}, values["kappa"]
         if DISPERSION in values and DISPERSION not in self.held:
             old = np.log(values[DISPERSION])
             in_log_g = -np.concatenate(statistics["by_gene"], axis=1)[0] - old
             update[DISPERSION] = np.exp(old + dispersion_step(in_log_g, statistics))
-            # The genes' step already serves what the epochs' slopes have in common.
-            slope = slope - slope.sum() * np.abs(bend) / (np.abs(bend).sum() + _ANCHOR)
+            # The genes' step already serves what the epochs' gradients have in common.
+            gradient = gradient - gradient.sum() * np.abs(curvature) / (
+                np.abs(curvature).sum() + ANCHOR
+            )
         if "kappa" not in self.held:
-            kappa = _solve(kappa, *matched(kappa, slope, bend))
+            kappa = _solve(kappa, *matched(kappa, gradient, curvature))
             if DISPERSION in update:  # this leaves the likelihood as it is, and suits the prior
                 centre = np.exp(np.log(update[DISPERSION]).mean())
                 kappa, update[DISPERSION] = kappa / centre, update[DISPERSION] / centre
@@ -165,7 +156,7 @@ class Maximizer:
 
 def _solve(old: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Table 2's μ_tk = Σ_n φ_ntk y_nt / Σ_n φ_ntk ω_n, given the two sums."""
-    return (a + _ANCHOR) / (b + _ANCHOR / old)
+    return (a + ANCHOR) / (b + ANCHOR / old)
 
 
 def _as_dispersion_sites(values: Values, delta: np.ndarray) -> Values:

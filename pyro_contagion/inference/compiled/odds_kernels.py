@@ -169,9 +169,9 @@ def odds_statistics(
     kappa: np.ndarray,
     by_gene: np.ndarray,
 ) -> np.ndarray:
-    """Sums over φ, as 4 x epochs x themes: the slope and information in log μ, then in log κ.
+    """Sums over φ, as 4 x epochs x themes: the gradient and information in log μ, then in log κ.
 
-    φ is read from its gene `first` on. `by_gene`, unless it is empty, has each gene's slope in
+    φ is read from its gene `first` on. `by_gene`, unless it is empty, has each gene's gradient in
     log ω added to it.
     """
     size = totals.shape[1]
@@ -187,8 +187,8 @@ def odds_statistics(
             _derivatives(y, r, a, b, kappa[t, k], rises)
             sums[:, t, k] = _sum_cells(r, a, b, kappa[t, k], rises, shares)
             for n in range(len(genes) if len(by_gene) else 0):
-                slope = _in_rate(a[n] / b[n], kappa[t, k], rises[0, n], rises[1, n])
-                by_gene[genes[n]] += shares[n] * slope
+                gradient = _in_rate(a[n] / b[n], kappa[t, k], rises[0, n], rises[1, n])
+                by_gene[genes[n]] += shares[n] * gradient
     return sums
 
 
@@ -218,7 +218,7 @@ def _derivatives(
     kappa: float,
     out: np.ndarray,
 ) -> None:
-    """`out` gets the slopes in a and b, a spare row, and trigamma's rises at a, b and a + b."""
+    """`out` gets the gradients in a and b, a spare row, and trigamma's rises at a, b and a + b."""
     shift = 0.0 if kappa >= UNSHIFTED else SHIFT
     in_a, in_b, in_c, in_aa, in_bb, in_cc = out[0], out[1], out[2], out[3], out[4], out[5]
     _rises(first, totals, kappa, in_a, in_aa)
@@ -252,15 +252,17 @@ def _sum_cells(
 ) -> tuple[float, float, float, float]:
     """The chain rule from the `_shapes` and their `_derivatives` to log μ and log κ."""
     in_a, in_b, in_aa, in_bb, in_cc = rises[0], rises[1], rises[3], rises[4], rises[5]
-    in_mu = information = in_kappa = bends = 0.0
+    in_mu = information = in_kappa = curvatures = 0.0
     for n in range(len(phi)):
         a, b = first[n], second[n]
-        slope = a * in_a[n] + b * in_b[n]
+        gradient = a * in_a[n] + b * in_b[n]
         in_mu += phi[n] * _in_rate(a / b, kappa, in_a[n], in_b[n])
         information += phi[n] * _information(a / b, a, sizes[n])
-        in_kappa += phi[n] * slope
-        bends -= phi[n] * (slope + a * a * in_aa[n] + b * b * in_bb[n] - (a + b) ** 2 * in_cc[n])
-    return in_mu, information, in_kappa, bends
+        in_kappa += phi[n] * gradient
+        curvatures -= phi[n] * (
+            gradient + a * a * in_aa[n] + b * b * in_bb[n] - (a + b) ** 2 * in_cc[n]
+        )
+    return in_mu, information, in_kappa, curvatures
 
 
 @inline

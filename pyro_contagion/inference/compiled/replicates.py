@@ -1,4 +1,9 @@
-"""DiBNB at given values: the beta negative binomial, with a level for each strength."""
+"""DiBNB at given values: the beta negative binomial, with a level for each strength.
+
+Starts compete on a log-normal approximation, at a fifth of the cost.
+The logarithm of an epoch's pooled rate is taken to be normal about log μ_tk. Its variance is the
+theme's 1 / κ_tk and the gene's own, from its counts and its replicate precision.
+"""
 
 from __future__ import annotations
 
@@ -12,38 +17,43 @@ import pyro
 import torch
 from torch import Tensor
 
-from ...models.kinds import Values
-from ...models.parts.floor import FLOOR
+from ...models.handlers import as_array
 from ...models.parts.replicates import STRENGTHS
-from ...models.tracing import as_array
+from ...models.priors import Values
 from ..interface import Nodes
+from ..kernels.runtime import CHUNK, kernel, reduction
+from ..kernels.special import log
 from . import count_kernels, odds_kernels
 from .amplitude import stretched, through_power
-from .likelihood import CompiledLikelihood, NegativeBinomialLikelihood, plain, poisson
-from .m_step import KAPPA_LIMITS, floor_curvature
+from .likelihood import NegativeBinomialLikelihood, plain, poisson
+from .m_step import Maximizer
 from .natural_gradient import NaturalGradient
 
 
-def profile_step(mu: np.ndarray, statistics: dict[str, Any]) -> np.ndarray:
+def profile_step(mu: np.ndarray, statistics: dict[str, Any], shapes: bool = False) -> np.ndarray:
     """Gauss-Newton's step in log μ, as epochs x themes, where genes have strengths.
 
     A weak gene follows a change of shape half as far as a change of scale, so no step that takes
-    the epochs one by one suits both.
+    the epochs one by one suits both. With `shapes`, the step keeps each profile's sum.
     """
     powers, (a, b) = np.array(STRENGTHS), statistics["sums"][:2]
     shares = stretched(mu / mu.sum(axis=0), powers).transpose(1, 2, 0)
     through_sums = (mu / mu.sum(axis=0)).T[:, None] - powers[:, None] * shares
     jacobian = powers[:, None, None] * np.eye(len(mu)) + through_sums[:, :, None]
     information = statistics["by_power"].transpose(1, 2, 0)[..., None]
-    slope = (a - b * mu).T[..., None]
-    # The slope's own size bounds the step, where the information is scant.
+    gradient = (a - b * mu).T[..., None]
+    # The gradient's own size bounds the step, where the information is scant.
     fisher = (jacobian.swapaxes(2, 3) @ (information * jacobian)).sum(axis=1)
-    fisher += (np.abs(slope) + 1e-3) * np.eye(len(mu))
-    return np.linalg.solve(fisher, slope)[..., 0].T.clip(-1.0, 1.0)
+    fisher += (np.abs(gradient) + 1e-3) * np.eye(len(mu))
+    step = np.linalg.solve(fisher, gradient)[..., 0].T
+    if shapes:
+        along = np.linalg.solve(fisher, mu.T[..., None])[..., 0].T
+        step -= along * (mu * step).sum(axis=0) / (mu * along).sum(axis=0)
+    return step.clip(-1.0, 1.0)
 
 
 def _in_pairs(sums: list[np.ndarray]) -> np.ndarray:
-    """Each level's `odds_statistics`, as (μ, κ) x (slope, bend) x epochs x themes x levels."""
+    """`odds_statistics` by level, as (μ, κ) x (gradient, curvature) x T x K x levels."""
     return np.array(sums).reshape(len(sums), 2, 2, *sums[0].shape[1:]).transpose(1, 2, 3, 4, 0)
 
 
@@ -72,24 +82,7 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def _themes(self) -> tuple[np.ndarray, np.ndarray]:
         """μ and κ at each strength, as levels x epochs x themes."""
         rates = np.moveaxis(stretched(self.mu, self._powers), -1, 0)
-        kappa = self.kappa / self._powers[:, None, None] ** 2
-        return plain(rates), kappa / (1 + self._floor[:, None] * kappa)
-
-    @property
-    def _floor(self) -> np.ndarray:
-        return self.values.get(FLOOR, np.zeros(1))
-
-    def _through_floor(self, in_kappa: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Part each level's slope and bend in log κ between the theme's log κ and the floor's log.
-
-        Each takes the bend by its share of the variance and not by the square of that, so that
-        their steps together don't overshoot.
-        """
-        if FLOOR not in self.values:
-            return in_kappa.sum(axis=-1), np.zeros(0)
-        share = (self._themes[1] * self._floor[:, None]).transpose(1, 2, 0)
-        in_floor = (in_kappa * share).sum(axis=(2, 3)) * [[-1.0], [1.0]]
-        return (in_kappa * (1 - share)).sum(axis=-1), in_floor
+        return plain(rates), self._kappas[-1]
 
     def _precision(self) -> np.ndarray:
         return self.values["w"][:, None] * self.values["tau"]
@@ -112,10 +105,10 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         assert self._themes
         assert self._pooled
 
-    def share_with(self, other: CompiledLikelihood) -> None:
-        same = (np.array_equal(other.values[name], self.values[name]) for name in ("tau", "w"))
-        if other.cells is self.cells and all(same):
-            vars(other)["_pooled"] = self._pooled
+    def inherit(self, earlier: Any) -> None:
+        same = (np.array_equal(earlier.values[name], self.values[name]) for name in ("tau", "w"))
+        if earlier.cells is self.cells and all(same):
+            self._pooled = earlier._pooled
 
     @property
     def log_shares(self) -> np.ndarray:
@@ -137,23 +130,21 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
     def statistics(self, genes: slice, phi: np.ndarray) -> dict[str, Any]:
         cells, in_omega = self._columns(genes), np.zeros(phi.shape[-1] * self.omega_moves)
         sums = [self._sums(cells, level, part, 0, in_omega) for level, part in enumerate(phi)]
-        (slope, information), by_level = _in_pairs(sums)
-        rates = self._themes[0].transpose(1, 2, 0)
-        in_mu = through_power(self.mu, self._powers, rates, slope, information)
-        in_kappa, in_floor = self._through_floor(by_level)
-        found = {"sums": np.concatenate([in_mu, in_kappa]), FLOOR: in_floor}
-        return found | {"by_power": information, "by_gene": [in_omega[None]]}
+        by_gene = {"by_gene": [in_omega[None]]} if self.omega_moves else {}
+        return self._through_levels(sums) | by_gene
 
-    def slopes_at(self, nodes: Nodes, phi: np.ndarray, rates: bool) -> np.ndarray:
+    def statistics_at(self, nodes: Nodes, phi: np.ndarray) -> dict[str, Any]:
         parts, none = enumerate(self._by_level(nodes)), np.empty(0)
         sums = [self._sums(cells, level, phi, first, none) for level, (first, cells) in parts]
-        (slope, information), by_level = _in_pairs(sums)
-        in_delta = self._through_floor(by_level)[0] * [[[-1.0]], [[1.0]]]  # κ falls as δ rises
-        if not rates:
-            return in_delta[None]
-        by_power = self._themes[0].transpose(1, 2, 0)
-        a, b = through_power(self.mu, self._powers, by_power, slope, information)
-        return np.stack([in_delta, [a - b * self.mu, information @ self._powers**2]])
+        return self._through_levels(sums)
+
+    def _through_levels(self, sums: list[np.ndarray]) -> dict[str, Any]:
+        """The statistics in μ and κ, from those in each level's rates and sizes."""
+        (gradient, information), by_level = _in_pairs(sums)
+        rates = self._themes[0].transpose(1, 2, 0)
+        in_mu = through_power(self.mu, self._powers, rates, gradient, information)
+        in_kappa, of_terms = self._through_terms(by_level)
+        return {"sums": np.concatenate([in_mu, in_kappa]), "by_power": information} | of_terms
 
     def _columns(self, genes: slice) -> list[np.ndarray]:
         return [np.ascontiguousarray(array[..., genes]) for array in self._pooled]
@@ -191,27 +182,15 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         expected = found[1] * theme[0]
         return np.stack([found[0] - expected, expected, *found[2:]])
 
-    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
-        update = super().maximize(statistics, held)
+    def _maximize(self, step: Maximizer, statistics: dict[str, Any]) -> Values:
+        update = super()._maximize(step, statistics)
         if len(self._powers) > 1 and {"mu", "delta"} <= update.keys():
-            mu = self.mu * np.exp(profile_step(self.mu, statistics))
+            mu = self.mu * np.exp(profile_step(self.mu, statistics, step.shapes))
             update |= {"mu": mu, "delta": update["delta"] * mu / update["mu"]}
-        if FLOOR in self.values.keys() - held:
-            moved = self._floor * np.exp(statistics[FLOOR][0] / floor_curvature(statistics))
-            update[FLOOR] = np.maximum(moved, 1 / KAPPA_LIMITS[1])
         return update
-
-    def _slopes(
-        self, tensors: dict[str, Tensor], found: dict[str, Any]
-    ) -> list[tuple[Tensor, Any]]:
-        floor = [(tensors[FLOOR].log(), found[FLOOR][0])] if FLOOR in tensors else []
-        return super()._slopes(tensors, found) + floor
 
     def rates(self) -> np.ndarray:
         return np.concatenate(self._themes[0], axis=1)[..., None]
-
-    def _sizes(self) -> np.ndarray:
-        return np.concatenate(self._themes[1], axis=1)[..., None]
 
     def draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if not self._replicated:
@@ -222,3 +201,68 @@ class BetaNegativeBinomialLikelihood(NegativeBinomialLikelihood):
         odds = rng.standard_gamma(kappa * (1 + mean))
         odds /= rng.standard_gamma(kappa * (1 + 1 / mean) + 1)
         return poisson(rng.standard_gamma(precision * self.cells.depth()) * odds, rng)
+
+
+class LogNormalLikelihood(BetaNegativeBinomialLikelihood):
+    # Its kernels are so quick that threads would wait on the Python between them.
+    chunk_size = 2 * CHUNK
+
+    @cached_property
+    def _pooled(self) -> tuple[np.ndarray, ...]:
+        """The log rate, the gene's own variance, and whether it is seen; each epochs x genes."""
+        y, x = self.cells.y.sum(axis=1) + 0.5, self.cells.x.sum(axis=1)
+        seen = x > 0
+        sizes = self._precision() * np.where(seen, self.cells.depth().sum(axis=1), 1.0)
+        return np.log(y / np.where(seen, x, 1.0)), 1 / y + 1 / sizes, seen.astype(float)
+
+    def _fill(self, cells: list[np.ndarray], level: int, table: np.ndarray, first: int) -> None:
+        _table(*cells, *(array[level] for array in self._themes), table)
+
+    def _sums(
+        self, cells: list[np.ndarray], level: int, phi: np.ndarray, first: int, in_omega: np.ndarray
+    ) -> np.ndarray:
+        return _statistics(*cells, *(array[level] for array in self._themes), phi)
+
+
+@kernel
+def _table(
+    logs: np.ndarray,
+    noise: np.ndarray,
+    seen: np.ndarray,
+    mu: np.ndarray,
+    kappa: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    for t in range(len(mu)):
+        for k in range(mu.shape[1]):
+            centre, spread, out = log(mu[t, k]), 1.0 / kappa[t, k], table[t, k]
+            for n in range(len(out)):
+                variance = noise[t, n] + spread
+                out[n] = -0.5 * seen[t, n] * ((logs[t, n] - centre) ** 2 / variance + log(variance))
+
+
+@reduction
+def _statistics(
+    logs: np.ndarray,
+    noise: np.ndarray,
+    seen: np.ndarray,
+    mu: np.ndarray,
+    kappa: np.ndarray,
+    phi: np.ndarray,
+) -> np.ndarray:
+    """As `odds_statistics`."""
+    sums = np.empty((4, len(mu), mu.shape[1]))
+    for t in range(len(mu)):
+        for k in range(mu.shape[1]):
+            centre, spread = log(mu[t, k]), 1.0 / kappa[t, k]
+            in_mu = information = in_kappa = curvature = 0.0
+            for n in range(phi.shape[2]):
+                precision, miss = 1.0 / (noise[t, n] + spread), logs[t, n] - centre
+                weight = phi[t, k, n] * seen[t, n] * precision
+                in_mu += weight * miss
+                information += weight
+                in_kappa += weight * (1.0 - miss * miss * precision)
+                curvature += weight * precision
+            sums[0, t, k], sums[1, t, k] = in_mu, information
+            sums[2, t, k], sums[3, t, k] = 0.5 * spread * in_kappa, 0.5 * spread**2 * curvature
+    return sums

@@ -1,7 +1,12 @@
 """The ν and φ updates for a chunk of genes, with restarts.
 
-A gene's state is its `usage` Σ_t φ_ntk, so that ν = α + usage holds whatever α becomes.
+A gene's state is its `theme_counts` Σ_t φ_ntk, so that ν is α plus those whatever α becomes.
 Genes run in tiles, one gene a vector lane, and no gene's result depends on its neighbours.
+
+`assign_main_themes` is the E-step of the mixture that refines a start.
+Each gene has one theme, from which an epoch strays with a fixed probability to a theme drawn
+afresh. Its posterior is exact and has no local optima. Without the straying, genes that switch
+theme would win themes of their own, or inflate the dispersions.
 """
 
 from __future__ import annotations
@@ -60,19 +65,19 @@ def update_genes(
     log_shares: np.ndarray,
     observed: np.ndarray,
     alpha: np.ndarray,
-    usage: np.ndarray,
+    theme_counts: np.ndarray,
     n_starts: int,
     max_steps: int,
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Climb from each gene's usage and from up to three fresh starts, and keep the best.
+    """Climb from each gene's theme counts and from up to three fresh starts, and keep the best.
 
-    `table` is levels x epochs x themes x genes, `observed` genes x epochs, and `usage` genes x
-    themes. `log_shares` (by level) and `alpha` have one row or one a gene. Returns φ (the table's
-    shape, and joint with the level), the new usage and each gene's bound.
+    `table` is levels x epochs x themes x genes, `observed` genes x epochs, and `theme_counts`
+    genes x themes. `log_shares` (by level) and `alpha` have one row or one a gene. Returns
+    φ (the table's shape, and joint with the level), the new theme counts and each gene's bound.
     """
     n_levels, n_epochs, n_themes, size = table.shape
-    phi, result, bounds = np.empty_like(table), np.empty_like(usage), np.empty(size)
+    phi, result, bounds = np.empty_like(table), np.empty_like(theme_counts), np.empty(size)
     likelihood, seen = np.empty((n_levels, n_epochs, n_themes, TILE)), np.empty((n_epochs, TILE))
     prior, trial = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
     weight, best_weight = np.empty((n_themes, TILE)), np.empty((n_themes, TILE))
@@ -96,12 +101,12 @@ def update_genes(
             _log_gammas(prior, constant)
         for attempt in range(n_starts):
             if attempt == 0:
-                load_tile(usage, start, trial)
+                load_tile(theme_counts, start, trial)
             elif attempt == 3:
                 trial[:] = n_epochs / n_themes
             else:
                 _start_at_best_themes(table, start, shares, prior, attempt == 2, trial)
-            _climb(likelihood, seen, offsets, prior, trial, weight, max_steps, tolerance)
+            _optimize(likelihood, seen, offsets, prior, trial, weight, max_steps, tolerance)
             _assign(likelihood, seen, offsets, weight, share, trial, bound)
             # The bound at this φ and ν = α + Σ_t φ, where E[log θ] cancels.
             for k in range(n_themes):
@@ -137,20 +142,22 @@ def _start_at_best_themes(
     log_shares: np.ndarray,
     prior: np.ndarray,
     pair: bool,
-    usage: np.ndarray,
+    theme_counts: np.ndarray,
 ) -> None:
     """Put each gene in its best single theme, and with `pair` in the one that adds most to it."""
     n_levels, n_epochs, n_themes, size = table.shape
-    width, lanes = min(TILE, size - start), usage.shape[1]
+    width, lanes = min(TILE, size - start), theme_counts.shape[1]
     score = np.empty((n_levels * n_themes, TILE))
     floor = np.full((n_levels, n_epochs, TILE), -np.inf)
-    usage[:] = 0.0
+    theme_counts[:] = 0.0
     for _ in range(2 if pair else 1):
         for g in range(n_levels):
             for k in range(n_themes):
                 out = score[g * n_themes + k]
                 for n in range(lanes):
-                    out[n] = -np.inf if usage[k, n] > 0 else log(prior[k, n]) + log_shares[g, n]
+                    out[n] = (
+                        -np.inf if theme_counts[k, n] > 0 else log(prior[k, n]) + log_shares[g, n]
+                    )
                 for t in range(n_epochs):
                     row, least = table[g, t, k, start : start + width], floor[g, t]
                     for n in range(width):
@@ -161,7 +168,7 @@ def _start_at_best_themes(
                 if score[i, n] > score[top, n]:
                     top = i
             top %= n_themes
-            usage[top, n] = n_epochs
+            theme_counts[top, n] = n_epochs
             for g in range(n_levels):
                 for t in range(n_epochs):
                     floor[g, t, n] = table[g, t, top, start + n]
@@ -174,7 +181,7 @@ def _assign(
     offsets: np.ndarray,
     weight: np.ndarray,
     share: np.ndarray,
-    usage: np.ndarray,
+    theme_counts: np.ndarray,
     evidence: np.ndarray,
 ) -> None:
     """φ = weight * likelihood * share, where `share` normalises it; and its sum over epochs.
@@ -202,8 +209,8 @@ def _assign(
                 for t in range(n_epochs):
                     one += load(likelihood, (g, t, k, n)) * load(share, (g, t, n))
                     two += load(likelihood, (g, t, k, m)) * load(share, (g, t, m))
-            store(usage, (k, n), one * load(weight, (k, n)))
-            store(usage, (k, m), two * load(weight, (k, m)))
+            store(theme_counts, (k, n), one * load(weight, (k, n)))
+            store(theme_counts, (k, m), two * load(weight, (k, m)))
 
 
 @kernel
@@ -241,21 +248,21 @@ def _weigh_levels(
 
 
 @kernel
-def _climb(
+def _optimize(
     likelihood: np.ndarray,
     seen: np.ndarray,
     offsets: np.ndarray,
     prior: np.ndarray,
-    usage: np.ndarray,
+    theme_counts: np.ndarray,
     weight: np.ndarray,
     max_steps: int,
     tolerance: float,
 ) -> None:
-    """Alternate φ and ν until each gene's usage settles. `weight` gets exp(digamma(ν))."""
-    new, lanes = np.empty_like(usage), usage.shape[1]
+    """Alternate φ and ν until each gene's theme counts settles. `weight` gets exp(digamma(ν))."""
+    new, lanes = np.empty_like(theme_counts), theme_counts.shape[1]
     share = np.empty((len(likelihood), len(seen), lanes))
     moving, change = np.ones(lanes), np.empty(lanes)
-    weights, alphas, counts = weight.reshape(-1), prior.reshape(-1), usage.reshape(-1)
+    weights, alphas, counts = weight.reshape(-1), prior.reshape(-1), theme_counts.reshape(-1)
     for step in range(max_steps + 1):
         for i in range(len(weights)):
             weights[i] = max(polygammas(alphas[i] + counts[i])[0], _LEAST_LOG_THETA)
@@ -265,11 +272,11 @@ def _climb(
             break
         _assign(likelihood, seen, offsets, weight, share, new, change[:0])
         change[:] = 0.0
-        for k in range(len(usage)):
+        for k in range(len(theme_counts)):
             for n in range(lanes):
-                value = new[k, n] if moving[n] > tolerance else usage[k, n]
-                change[n] += abs(value - usage[k, n])
-                usage[k, n] = value
+                value = new[k, n] if moving[n] > tolerance else theme_counts[k, n]
+                change[n] += abs(value - theme_counts[k, n])
+                theme_counts[k, n] = value
         moving, change = change, moving
 
 
@@ -296,20 +303,111 @@ def _add_normaliser(seen: np.ndarray, prior: np.ndarray, bound: np.ndarray) -> N
 
 
 @kernel
-def polygamma_sums(alpha: np.ndarray, usage: np.ndarray) -> np.ndarray:
+def polygamma_sums(alpha: np.ndarray, theme_counts: np.ndarray) -> np.ndarray:
     """Σ_n of digamma and of trigamma, at α_k + usage_nk less at α_k, as 2 x themes."""
     sums = np.empty((2, len(alpha)))
-    column, first, second = np.empty(len(usage)), np.empty(len(usage)), np.empty(len(usage))
-    ones = np.ones(len(usage))
+    column, first, second = (
+        np.empty(len(theme_counts)),
+        np.empty(len(theme_counts)),
+        np.empty(len(theme_counts)),
+    )
+    ones = np.ones(len(theme_counts))
     for k in range(len(alpha)):
         a = alpha[k]
         digamma_a, trigamma_a = digamma(a), polygammas(a)[1]
-        for n in range(len(usage)):
-            column[n] = a + usage[n, k]
-        for n in range(len(usage)):
+        for n in range(len(theme_counts)):
+            column[n] = a + theme_counts[n, k]
+        for n in range(len(theme_counts)):
             first[n], second[n] = polygammas(column[n])
-        for n in range(len(usage)):
+        for n in range(len(theme_counts)):
             first[n] += log(column[n] + SHIFT) - digamma_a
             second[n] -= trigamma_a
         sums[0, k], sums[1, k] = dot(first, ones), dot(second, ones)
     return sums
+
+
+#: Where EM needs only a rough step, a φ under this is left out of the sums. Most are.
+NEGLIGIBLE = 1e-4
+#: The same for the steps that end a fit.
+SLIGHT = 1e-5
+# The epochs that share a logarithm. Each factor is at least the straying times the least weight.
+_FACTORS = 10
+
+
+@kernel
+def assign_main_themes(
+    table: np.ndarray, observed: np.ndarray, weights: np.ndarray, stray: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """φ, theme counts and log p(y_n), as from `update_genes`. `weights` has 1 row or 1 a gene."""
+    n_epochs, n_themes, size = table.shape
+    phi, theme_counts, evidence = np.empty_like(table), np.empty((size, n_themes)), np.empty(size)
+    likelihood, mixed = np.empty((n_epochs, n_themes, TILE)), np.empty((n_epochs, n_themes, TILE))
+    joint, main = np.empty((1, n_themes, TILE)), np.empty((1, n_themes, TILE))
+    prior, seen = np.empty((n_themes, TILE)), np.empty((n_epochs, TILE))
+    offset, top, total, away = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    for start in range(0, size, TILE):
+        width = min(TILE, size - start)
+        scale_tile(table, start, likelihood, offset)
+        if start == 0 or len(weights) > 1:
+            load_tile(weights, start, prior)
+        load_tile(observed, start, seen)
+        for k in range(n_themes):
+            for n in range(TILE):
+                joint[0, k, n], main[0, k, n] = 0.0, prior[k, n]
+        for t in range(n_epochs):
+            away[:] = 0.0
+            for k in range(n_themes):
+                for n in range(TILE):
+                    away[n] += stray * prior[k, n] * likelihood[t, k, n]
+            for k in range(n_themes):
+                for n in range(TILE):
+                    mixed[t, k, n] = (1.0 - stray) * likelihood[t, k, n] + away[n]
+                    main[0, k, n] *= mixed[t, k, n]
+            if t % _FACTORS == _FACTORS - 1 or t == n_epochs - 1:
+                for k in range(n_themes):
+                    for n in range(TILE):
+                        joint[0, k, n] += log(main[0, k, n])
+                        main[0, k, n] = 1.0
+        scale_tile(joint, 0, main, top)
+        total[:] = 0.0
+        for k in range(n_themes):
+            for n in range(TILE):
+                total[n] += main[0, k, n]
+        for n in range(width):
+            evidence[start + n] = offset[n] + top[n] + log(total[n])
+        joint[:] = 0.0  # now the theme counts
+        for t in range(n_epochs):
+            away[:] = 0.0
+            for k in range(n_themes):
+                for n in range(TILE):
+                    mixed[t, k, n] = main[0, k, n] / (total[n] * mixed[t, k, n])
+                    away[n] += stray * mixed[t, k, n]
+            for k in range(n_themes):
+                out = phi[t, k, start : start + width]
+                for n in range(width):
+                    stays = (1.0 - stray) * mixed[t, k, n]
+                    out[n] = likelihood[t, k, n] * (stays + away[n] * prior[k, n])
+                    joint[0, k, n] += seen[t, n] * out[n]
+        for n in range(width):
+            for k in range(n_themes):
+                theme_counts[start + n, k] = joint[0, k, n]
+    return phi, theme_counts, evidence
+
+
+@kernel
+def weigh(phi: np.ndarray, weights: np.ndarray, least: float, out: np.ndarray) -> None:
+    """φ, epochs x themes x genes, times each gene's weight; or 0 where that is under `least`."""
+    for t in range(len(phi)):
+        for k in range(phi.shape[1]):
+            given, found = phi[t, k], out[t, k]
+            for n in range(len(weights)):
+                value = given[n] * weights[n]
+                found[n] = value if value > least else 0.0
+
+
+@kernel
+def add_weighted(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Add genes x themes, times each gene's weight, to `out`."""
+    for n in range(len(rows)):
+        for k in range(rows.shape[1]):
+            out[n, k] += weights[n] * rows[n, k]

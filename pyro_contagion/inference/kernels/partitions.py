@@ -146,10 +146,10 @@ def exact_evidence(table: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 def exact_genes(
     table: np.ndarray, observed: np.ndarray, alpha: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """φ, usage, log p(y_n), and the expected number of blocks of each theme (genes x themes)."""
+    """φ, theme counts, log p(y_n), and each theme's expected blocks (genes x themes)."""
     n_epochs, n_themes, size = table.shape
     phi, log_evidence = np.empty_like(table), np.empty(size)
-    usage, blocks = np.empty((size, n_themes)), np.empty((size, n_themes))
+    theme_counts, blocks = np.empty((size, n_themes)), np.empty((size, n_themes))
     likelihood, prior, weights, early, late, h, total = _work_space(n_epochs, n_themes)
     last, half, chances = len(h) - 1, n_epochs // 2, h.reshape(len(late), len(early), WIDTH)
     in_early, in_late = matrix(len(early), n_themes), matrix(len(late), n_themes)
@@ -186,8 +186,8 @@ def exact_genes(
         for n in range(width):
             log_evidence[start + n] = offset[n] + log(evidence[n])
             for k in range(n_themes):
-                usage[start + n, k], blocks[start + n, k] = used[k, n], opened[k, n]
-    return phi, usage, log_evidence, blocks
+                theme_counts[start + n, k], blocks[start + n, k] = used[k, n], opened[k, n]
+    return phi, theme_counts, log_evidence, blocks
 
 
 @kernel

@@ -1,22 +1,18 @@
-"""How kernels are compiled, cached and spread over threads."""
+"""How kernels are compiled and spread over threads."""
 
 from __future__ import annotations
 
-import hashlib
-import multiprocessing
 import os
-import re
-import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+
+from .cache import CachedKernel
 
 Result = TypeVar("Result")
 
@@ -25,23 +21,13 @@ CHUNK = 1024
 
 _WORKER = "pyro_contagion"
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_COMPILES = re.compile(
-    rb"@(\w+\.)?(kernel|reduction|inline|intrinsic|njit)\b|\b(kernel|reduction|inline|njit)\("
-)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, and cache beside the source or else in the user's cache folder."""
-    try:
-        compiled = numba.njit(function, cache=True, **_OPTIONS | options)
-    except RuntimeError:  # neither folder is writable
-        _CompileNotice.outlook = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
-        return numba.njit(function, **_OPTIONS | options)
-    if not numba.config.DISABLE_JIT:
-        # Numba watches only the kernel's own file, and has no public way to watch its callees.
-        index = compiled._cache._cache_file
-        index._source_stamp = (index._source_stamp, _kernel_sources())
-    return compiled
+    """Compile on first use, and keep the machine code on disk for later processes."""
+    if numba.config.DISABLE_JIT:
+        return function
+    return CachedKernel(function, {}, _OPTIONS | options | {"nopython": True})
 
 
 def reduction(function: Callable[..., Any]) -> Any:
@@ -75,17 +61,6 @@ def chunks(n_genes: int, size: int = CHUNK) -> list[slice]:
 
 
 @cache
-def _kernel_sources() -> bytes:
-    """A digest of every file of the package that holds compiled code.
-
-    Constants are compiled in too, so those that kernels read belong in such a file.
-    """
-    package = Path(__file__).parents[__name__.count(".") - 1]
-    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256(b"".join(filter(_COMPILES.search, sources))).digest()
-
-
-@cache
 def _keep_freed_memory() -> None:
     """glibc gives a freed block back to the system unless it has seen a larger one freed, up to
     32 MB. Each chunk's arrays would then be paged in anew, which can take a fifth of a fit."""
@@ -96,23 +71,3 @@ def _keep_freed_memory() -> None:
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process too, since a fork inherits a pool but not its threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause of a first run. A cached kernel doesn't trigger it."""
-
-    said = False
-    outlook = "later runs skip this"
-
-    def on_start(self, event: Any) -> None:
-        module = event.data["dispatcher"].py_func.__module__ or ""
-        in_worker = multiprocessing.parent_process() is not None  # each would say it again
-        if not self.said and not in_worker and module.startswith(__package__):
-            self.said = True
-            print(f"Compiling kernels for this machine; {self.outlook}.", file=sys.stderr)
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())

@@ -133,10 +133,10 @@ def polygammas(z: float) -> tuple[float, float]:
     rising = u * (u + 6.0) * (u + 10.0) * (u + 12.0)
     both = 1.0 / (rising * w)  # one division serves for two
     r, inverse = both * rising, both * w
-    slope = (((4.0 * u + 84.0) * u + 504.0) * u + 720.0) * inverse
-    bend = ((12.0 * u + 168.0) * u + 504.0) * inverse
-    first = slope * du  # the sum of 1 / (z + i)
-    second = first * first - bend * du * du - 2.0 * slope  # the sum of its squares
+    gradient = (((4.0 * u + 84.0) * u + 504.0) * u + 720.0) * inverse
+    curvature = ((12.0 * u + 168.0) * u + 504.0) * inverse
+    first = gradient * du  # the sum of 1 / (z + i)
+    second = first * first - curvature * du * du - 2.0 * gradient  # the sum of its squares
     shifted = _polygamma_series(r, _DIGAMMA[0], _TRIGAMMA[0])
     return shifted[0] - first, shifted[1] + second
 

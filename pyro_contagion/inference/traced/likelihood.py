@@ -1,4 +1,7 @@
-"""Any model at given values: its table, gradients and draws, from runs of `model.model`."""
+"""Any model at given values: its table, gradients and draws, from runs of `model.model`.
+
+Its M-step is a few steps of L-BFGS on the expected log joint.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +14,12 @@ import numpy as np
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
+from scipy.optimize import minimize
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import biject_to, transform_to
 
 from ...errors import InputError, listing
-from ...models.kinds import Values
-from ...models.model import run_model
-from ...models.tracing import (
+from ...models.handlers import (
     AtStates,
     EachTheme,
     Substitute,
@@ -30,10 +32,12 @@ from ...models.tracing import (
     plates_of,
     samples_in,
     table_in,
+    tensors_in,
 )
-from ..conjugate import conjugate_terms
+from ...models.model import run_model
+from ...models.priors import BY_THEME, Values
+from ..dirichlet import conjugate_terms
 from ..interface import Backend, Likelihood, Nodes, chain_terms
-from .m_step import maximize
 
 #: Cells x themes in one run of the model. A larger table is made a few themes at a time.
 MAX_CELLS = 10_000_000
@@ -53,7 +57,7 @@ class TracedLikelihood(Likelihood):
         self, backend: Backend, whole: Values, rows: np.ndarray, trace: poutine.Trace | None = None
     ) -> None:
         self.backend, self.whole, self.rows, self._given_trace = backend, whole, rows, trace
-        self._axes, design = {"omega": 0} | backend.survey.gene_axes, backend.sites.design
+        self._axes, design = {"omega": 0} | backend.structure.gene_axes, backend.sites.design
         self._all = np.array_equal(rows, np.arange(design.n_genes))
         self.values = {
             name: value.take(rows, self._axes[name]) if name in self._axes else value
@@ -80,7 +84,9 @@ class TracedLikelihood(Likelihood):
 
     @cached_property
     def _subsample(self) -> Tensor | None:
-        return torch.as_tensor(self.rows) if not self._all and self.backend.splits else None
+        return (
+            torch.as_tensor(self.rows) if not self._all and self.backend.takes_minibatches else None
+        )
 
     def _pick(self, tensor: Tensor) -> Tensor:
         """Our genes from the last axis of what a run gave."""
@@ -89,8 +95,8 @@ class TracedLikelihood(Likelihood):
 
     def run(self, handler: Messenger, tensors: Mapping[str, Tensor] = {}) -> poutine.Trace:
         """Run the model at our values, or at `tensors` where they are given."""
-        if self.backend.obstacle:
-            raise InputError(self.backend.obstacle)
+        if self.backend.why_not_by_theme:
+            raise InputError(self.backend.why_not_by_theme)
         sites = self.backend.sites
         given = {name: torch.tensor(value) for name, value in self.whole.items()} | dict(tensors)
         given["theta"] = sites.even_theta()
@@ -144,27 +150,54 @@ class TracedLikelihood(Likelihood):
     def table_at(self, nodes: Nodes) -> np.ndarray:
         return _AtNodes(self, nodes).table(slice(None))[0]
 
+    def statistics_at(self, nodes: Nodes, phi: np.ndarray) -> dict[str, Any]:
+        return {"nodes": ((nodes, phi[None]),)}
+
+    def _expected(
+        self, statistics: dict[str, Any], tensors: Mapping[str, Tensor]
+    ) -> Iterator[tuple[Tensor, poutine.Trace | None]]:
+        """The parts of Σ φ log p(y | level, theme), each with a graph of its own.
+
+        The first comes with a run of the model on our genes.
+        """
+        parts: list[tuple[TracedLikelihood, np.ndarray]] = [
+            (_AtNodes(self, nodes), phi) for nodes, phi in statistics.get("nodes", ())
+        ]
+        if parts:
+            yield torch.zeros(()), self.run(EachTheme(torch.arange(1)), tensors)
+        for likelihood, phi in parts or [(self, np.concatenate(statistics["phi"], axis=3))]:
+            for themes, trace in likelihood._runs(tensors):
+                table = likelihood._pick(table_in(trace)).clamp(min=IMPOSSIBLE)
+                total = (torch.as_tensor(phi)[:, :, themes] * table).sum()
+                yield total, trace if themes[0] == 0 and not parts else None
+
     def surrogate(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor:
-        phi = torch.as_tensor(np.concatenate(statistics["phi"], axis=3))
-        return (phi * table_in(trace).clamp(min=IMPOSSIBLE)).sum()
+        if "phi" in statistics:
+            phi = torch.as_tensor(np.concatenate(statistics["phi"], axis=3))
+            return (phi * table_in(trace).clamp(min=IMPOSSIBLE)).sum()
+        # The nodes take runs of their own, whose gradients are carried back to the trace.
+        given = {n: v for n, v in tensors_in(trace).items() if v.requires_grad and n in self.whole}
+        leaves = {name: value.detach().requires_grad_() for name, value in given.items()}
+        for term, _ in self._expected(statistics, leaves):
+            if term.requires_grad:
+                term.backward()
+        terms = ((v.grad * given[n]).sum() for n, v in leaves.items() if v.grad is not None)
+        return sum(terms, torch.zeros(()))
 
-    def maximize(self, statistics: dict[str, Any], held: set[str]) -> Values:
-        phi = torch.as_tensor(np.concatenate(statistics["phi"], axis=3))
-
+    def maximize(self, statistics: dict[str, Any], held: set[str], shapes: bool = False) -> Values:
         def terms(tensors: dict[str, Tensor]) -> Iterator[Tensor]:
-            for themes, trace in self._runs(tensors):
-                table = self._pick(table_in(trace)).clamp(min=IMPOSSIBLE)
-                total = (phi[:, :, themes] * table).sum()
-                if themes[0] == 0:
+            for total, trace in self._expected(statistics, tensors):
+                if trace is not None:
                     total = total + self._penalty(trace) + self._above(trace, statistics)
                     for name, (beta,) in self.backend.conjugate.items():
                         if name in tensors:
                             total = total + (torch.tensor(beta) * tensors[name].log()).sum()
                 yield total
 
-        usage = as_array(phi.sum((0, 3)))
+        phis = statistics.get("phi") or [phi for _, phi in statistics["nodes"]]
+        theme_counts = np.sum([phi.sum(axis=(0, 3)) for phi in phis], axis=0)
         with self.backend.running():
-            whole = maximize(self.backend, self.whole, held, terms, usage)
+            whole = maximize(self.backend, self.whole, held, terms, theme_counts, shapes)
         return TracedLikelihood(self.backend, whole, self.rows).values
 
     def _above(self, trace: poutine.Trace, statistics: dict[str, Any]) -> Tensor | float:
@@ -192,7 +225,7 @@ class TracedLikelihood(Likelihood):
 
     def gene_log_prior(self) -> np.ndarray:
         total = torch.zeros(len(self.rows), dtype=torch.float64)
-        for name, support in self.backend.survey.integrated.items():
+        for name, support in self.backend.structure.integrated.items():
             site = self._reading[1].nodes[name]
             terms = log_prob_of(site)
             if not is_mode(site):  # whose density is already that of its logarithm
@@ -251,3 +284,61 @@ class _AtNodes(TracedLikelihood):
         assert isinstance(handler, EachTheme)
         levels, omega = torch.as_tensor(self.nodes.levels), torch.as_tensor(self.nodes.omega)
         return Substitute({"omega": omega})(values(EachTheme(handler.themes, levels)(run_model)))
+
+
+_STEPS = 8
+
+
+def maximize(
+    backend: Backend,
+    values: Values,
+    held: set[str],
+    terms: Callable[[dict[str, Tensor]], Iterator[Tensor]],
+    theme_counts: np.ndarray,
+    shapes: bool,
+) -> Values:
+    """The free sites' new values.
+
+    Args:
+        terms: the parts of the objective, each with a graph of its own.
+        theme_counts: the expected number of genes at each epoch and theme.
+        shapes: keep to `Sites.constrained`.
+    """
+    specs, structure = backend.sites.names, backend.structure
+    supports = {name: spec.support for name, spec in specs.items()} | structure.parameters
+    free = [name for name in values if name in supports.keys() - held - {"alpha", "omega"}]
+    if not free:
+        return {}
+    transforms = [transform_to(supports[name]) for name in free]
+    starts = [t.inv(torch.tensor(values[name])) for name, t in zip(free, transforms, strict=True)]
+
+    def unit(name: str, start: Tensor) -> Tensor:
+        """Curvature grows with the genes that a value bears on, so steps shrink to suit."""
+        if name in specs and specs[name].dims == BY_THEME:
+            return torch.tensor(theme_counts + 1.0).rsqrt().expand(start.shape)
+        return torch.full_like(start, max(theme_counts.sum() / start.numel(), 1.0) ** -0.5)
+
+    units = torch.cat([unit(*pair).flatten() for pair in zip(free, starts, strict=True)])
+
+    def constrain(step: Tensor) -> dict[str, Tensor]:
+        moves = (units * step).split([start.numel() for start in starts])
+        parts = zip(free, transforms, starts, moves, strict=True)
+        moved = {name: t(start + move.reshape(start.shape)) for name, t, start, move in parts}
+        return backend.sites.constrained(moved) if shapes else moved
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        step, total = torch.tensor(point, requires_grad=True), 0.0
+        now = constrain(step)
+        leaves = {name: value.detach().requires_grad_() for name, value in now.items()}
+        for term in terms(leaves):
+            total -= term.item()
+            if term.requires_grad:
+                term.backward()
+        used = [name for name in free if leaves[name].grad is not None]
+        torch.autograd.backward([now[name] for name in used], [leaves[name].grad for name in used])
+        return total, np.zeros_like(point) if step.grad is None else -step.grad.numpy()
+
+    limits = np.stack([-2 / units.numpy(), 2 / units.numpy()], axis=1)
+    zeros, options = np.zeros(len(units)), {"maxiter": _STEPS, "ftol": 0.0}
+    best = minimize(loss, zeros, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    return {name: value.numpy() for name, value in constrain(torch.from_numpy(best.x)).items()}

@@ -16,9 +16,9 @@ from torch.distributions import constraints
 
 from ...errors import InputError
 from ..distributions import ThemeChain, log_of
-from ..kinds import Kind
+from ..priors import SiteSpec
 from ..sites import Sites, deterministic
-from .part import Part
+from .base import Part
 
 
 class Assignment(Part, ABC):
@@ -48,8 +48,8 @@ class Assignment(Part, ABC):
             gap: the time that each step takes, or 1 if unknown, as steps x 1 x 1.
         """
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
-        carry = Kind(("epoch", "theme", "next_theme"), constraints.unit_interval, "derived")
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        carry = SiteSpec(("epoch", "theme", "next_theme"), constraints.unit_interval, "derived")
         return super()._declare(flavor) | {"carry": carry}
 
     def _priors(self, flavor: str, n_themes: int) -> Mapping[str, Any]:
@@ -58,7 +58,7 @@ class Assignment(Part, ABC):
     def _carry(self, sites: Sites) -> Tensor | None:
         """`carry` into each epoch, which is 0 where a course begins."""
         given = {
-            name: value[..., None, :, None] if sites.kinds[name].dims else value[..., *[None] * 3]
+            name: value[..., None, :, None] if sites.specs[name].dims else value[..., *[None] * 3]
             for name, value in self._draw(sites).items()
         }
         gaps = torch.tensor(sites.design.gaps)[:, None, None]
@@ -94,7 +94,7 @@ class Independent(Assignment):
     def carry(self, same: Tensor, gap: Tensor) -> Tensor:
         return 0 * same
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
         return {}
 
     def _carry(self, sites: Sites) -> None:

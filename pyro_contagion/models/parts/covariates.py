@@ -14,10 +14,9 @@ from ...data.counts import Counts
 from ...data.covariates import Regressors, check_covariates, regressors
 from .. import effects
 from ..design import Design
-from ..kinds import Kind, Values
-from ..priors import is_fixed
+from ..priors import SiteSpec, Values, is_fixed
 from ..sites import Sites
-from .terms import Layout, Term
+from .base import Layout, Term
 
 EFFECTS = "covariate_effects"
 
@@ -48,11 +47,11 @@ class Covariates(Term):
     def _regressors(self, design: Design) -> Regressors:
         return regressors(design.data, self.names, design.fitted_data)
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
         return {
-            EFFECTS: Kind(("gene", "effect"), constraints.real, "observed"),
-            _PRIOR[0]: Kind(("covariate",), role="derived"),
-            _PRIOR[1]: Kind((), role="derived"),
+            EFFECTS: SiteSpec(("gene", "effect"), constraints.real, "observed"),
+            _PRIOR[0]: SiteSpec(("covariate",), role="derived"),
+            _PRIOR[1]: SiteSpec((), role="derived"),
         }
 
     def _sizes(self, design: Design) -> dict[str, int]:

@@ -1,4 +1,8 @@
-"""How a count follows from its mean: the paper's conditional emission probabilities."""
+"""How a count follows from its mean: the paper's conditional emission probabilities.
+
+DiNB may also give each gene a dispersion g_n and an amplitude a_n.
+Each is a positive point estimate, shrunk towards 1 by a standard normal prior on its logarithm.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,58 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from ...errors import InputError
 from ..distributions import MeanNegativeBinomial
-from ..guess import Guess
-from ..kinds import BY_THEME, Kind, Values
+from ..initialization import InitialValues
+from ..priors import BY_THEME, SiteSpec, Values
 from ..sites import Sites
-from .gene_effects import GeneAmplitude, GeneDispersion
-from .part import Part
+from .base import Layout, Part, Term
 from .rates import SPLIT, flat_ratios, rates_of
-from .terms import Term
+
+DISPERSION, AMPLITUDE = "gene_dispersion", "gene_amplitude"
+
+# A rate of 0 would mark its cell as missing.
+LEAST_LOG_FACTOR = -100.0
+
+
+class _Shrunk(Term):
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        return {name: spec._replace(shrunk=True) for name, spec in super()._declare(flavor).items()}
+
+    def _observe(self, sites: Sites, known: Values) -> None:
+        sites.shrinkage |= dict.fromkeys(self.parameters, (0.0, 1.0))
+
+
+class GeneDispersion(_Shrunk):
+    """Gene n has the size κ_t / g_n."""
+
+    parameters = {DISPERSION: (1.0, constraints.positive)}  # noqa: RUF012
+
+    def factors(self, cells: Layout, gene_dispersion: Tensor) -> Mapping[str, Tensor]:
+        return {"kappa": 1 / gene_dispersion}
+
+
+class GeneAmplitude(_Shrunk):
+    """Gene n follows its theme's profile raised to the power a_n."""
+
+    parameters = {AMPLITUDE: (1.0, constraints.positive)}  # noqa: RUF012
+
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        if flavor != "normalized":
+            raise InputError(
+                f"amplitude='gene' (--amplitude gene) needs the normalized flavor, not {flavor!r}."
+            )
+        return super()._declare(flavor)
+
+    def factors(self, cells: Layout, gene_amplitude: Tensor) -> Mapping[str, Tensor]:
+        return {"rate": stretch(cells, gene_amplitude)}
+
+
+def stretch(cells: Layout, power: Tensor) -> Tensor:
+    """The factor that raises each cell's profile to a gene's power, and keeps its sum."""
+    log_mu = cells.mu.log()
+    log_factor = (power[..., None] * log_mu).log_softmax(-2) - log_mu.log_softmax(-2)
+    return cells.lay_out(log_factor.clamp(min=LEAST_LOG_FACTOR).exp(), BY_THEME)
 
 
 class Emission(Part, ABC):
@@ -51,7 +99,7 @@ class Emission(Part, ABC):
         """The arguments of `distribution`, each epochs x themes."""
         shapes = {BY_THEME: (...,), ("epoch",): (..., None), ("theme",): (..., None, slice(None))}
         return {
-            name: value[shapes.get(sites.kinds[name].dims, (..., None, None))] * torch.ones_like(mu)
+            name: value[shapes.get(sites.specs[name].dims, (..., None, None))] * torch.ones_like(mu)
             for name, value in self._draw(sites).items()
         }
 
@@ -100,24 +148,27 @@ class NegativeBinomial(Emission):
         terms = (GeneDispersion(), self.dispersion), (GeneAmplitude(), self.amplitude)
         return tuple(term for term, owner in terms if owner == "gene")
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
-        derived = {"delta": Kind(BY_THEME, role="derived")}
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        derived = {"delta": SiteSpec(BY_THEME, role="derived")}
         if self.dispersion != "theme":
-            return {"kappa": Kind(("epoch",))} | derived
+            return {"kappa": SiteSpec(("epoch",))} | derived
         if flavor in SPLIT:
-            return {"xi": Kind(("epoch",)), "eta": Kind(BY_THEME, constraints.simplex)} | derived
-        return {"delta": Kind(BY_THEME), "zeta": Kind(BY_THEME)}
+            return {
+                "xi": SiteSpec(("epoch",)),
+                "eta": SiteSpec(BY_THEME, constraints.simplex),
+            } | derived
+        return {"delta": SiteSpec(BY_THEME), "zeta": SiteSpec(BY_THEME)}
 
     def _priors(self, flavor: str, n_themes: int) -> Mapping[str, Any]:
         return flat_ratios("eta", flavor, n_themes) if self.dispersion == "theme" else {}
 
-    def _start(self, sites: Sites, guess: Guess, values: Values) -> Values:
-        if "kappa" in sites.kinds:
-            return {"kappa": guess.kappa.mean(axis=1)}
+    def _start(self, sites: Sites, initial: InitialValues, values: Values) -> Values:
+        if "kappa" in sites.specs:
+            return {"kappa": initial.kappa.mean(axis=1)}
         if "zeta" in sites.fixed:
             return {"delta": np.expm1(sites.fixed["zeta"])}
-        delta = rates_of(values) / guess.kappa
-        return split_dispersion(delta) if "xi" in sites.kinds else {"delta": delta}
+        delta = rates_of(values) / initial.kappa
+        return split_dispersion(delta) if "xi" in sites.specs else {"delta": delta}
 
     def _arguments(self, sites: Sites, mu: Tensor) -> dict[str, Tensor]:
         if "zeta" in sites.priors:
@@ -125,12 +176,12 @@ class NegativeBinomial(Emission):
         elif "delta" in sites.names:
             delta = sites.draw("delta")
         else:
-            drawn = {n: sites.draw(n) for n in ("kappa", "xi", "eta") if n in sites.kinds}
+            drawn = {n: sites.draw(n) for n in ("kappa", "xi", "eta") if n in sites.specs}
             delta = sites.record("delta", dispersion_of(drawn | {"mu": mu}))
         return {"kappa": mu / delta}
 
 
-def widened(values: Values, factors: Any) -> Values:
+def widened(values: Mapping[str, Any], factors: Any) -> dict[str, Any]:
     """The sites that hold δ, with δ times these factors."""
     delta = dispersion_of(values) * factors
     return split_dispersion(delta) if "xi" in values else {"delta": delta}

@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..guess import Guess
-from ..kinds import BY_THEME, Kind, Values
+from ..initialization import InitialValues
+from ..priors import BY_THEME, SiteSpec, Values
 from ..sites import Sites
-from .part import Part
+from .base import Part
 
 FLAVORS = ("basic", "normalized", "conditional", "smoothed")
 #: The flavors that split an epoch's values into their sum and the themes' shares of it.
 SPLIT = ("conditional", "smoothed")
+
+_SINKHORN_STEPS = 50
 
 
 def rates_of(values: Mapping[str, Any]) -> Any:
@@ -37,18 +39,21 @@ def flat_ratios(name: str, flavor: str, n_themes: int) -> dict[str, Any]:
 class Rates(Part):
     """μ_tk is free or is σ_t ρ_tk; ω_n is 1 or is the gene's total over the reference level."""
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
-        kinds = {"mu": Kind(BY_THEME)}
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        specs = {"mu": SiteSpec(BY_THEME)}
         if flavor in SPLIT:
-            kinds = {
-                "sigma": Kind(("epoch",), role="observed"),
-                "rho": Kind(BY_THEME, constraints.simplex),
-                "mu": Kind(BY_THEME, role="derived"),
+            specs = {
+                "sigma": SiteSpec(("epoch",), role="observed"),
+                "rho": SiteSpec(BY_THEME, constraints.simplex),
+                "mu": SiteSpec(BY_THEME, role="derived"),
             }
         if flavor == "basic":
-            return kinds | {"omega": Kind(("gene",), role="derived")}
-        scales = {"omega": Kind(("gene",), role="observed"), "reference": Kind((), role="observed")}
-        return kinds | scales
+            return specs | {"omega": SiteSpec(("gene",), role="derived")}
+        scales = {
+            "omega": SiteSpec(("gene",), role="observed"),
+            "reference": SiteSpec((), role="observed"),
+        }
+        return specs | scales
 
     def _priors(self, flavor: str, n_themes: int) -> Mapping[str, Any]:
         return flat_ratios("rho", flavor, n_themes)
@@ -56,18 +61,33 @@ class Rates(Part):
     def _observe(self, sites: Sites, known: Values) -> None:
         design = sites.design
         sites.observed |= {"omega": design.omega, "reference": np.array(design.reference)}
-        if "sigma" in sites.kinds:  # it sums the rates of K themes: K times the pooled rate
+        if "sigma" in sites.specs:  # it sums the rates of K themes: K times the pooled rate
             sigma = sites.n_themes * design.reference * design.shares
             sites.observed["sigma"] = known.get("sigma", sigma)
 
-    def _start(self, sites: Sites, guess: Guess, values: Values) -> Values:
-        if "rho" in sites.kinds:
-            return {"rho": guess.mu / guess.mu.sum(axis=1, keepdims=True)}
-        return {"mu": guess.mu}
+    def _start(self, sites: Sites, initial: InitialValues, values: Values) -> Values:
+        if "rho" in sites.specs:
+            return {"rho": initial.mu / initial.mu.sum(axis=1, keepdims=True)}
+        return {"mu": initial.mu}
+
+    def _constrain(
+        self, sites: Sites, values: Mapping[str, Tensor], curvature: Mapping[str, np.ndarray]
+    ) -> dict[str, Tensor]:
+        """Each profile sums to the reference level, so ω stays near the gene's total over that."""
+        free = (values.keys() & sites.names.keys()) - sites.fixed.keys()
+        if "mu" in free:
+            return {"mu": values["mu"] * (sites.design.reference / values["mu"].sum(0))}
+        if "rho" not in free:
+            return {}
+        rho = values["rho"]
+        for _ in range(_SINKHORN_STEPS):  # each epoch's shares must still sum to 1
+            rho = rho / (values["sigma"] @ rho)
+            rho = rho / rho.sum(1, keepdim=True)
+        return {"rho": rho}
 
     def mu(self, sites: Sites) -> Tensor:
         """Epochs x themes."""
-        if "rho" not in sites.kinds:
+        if "rho" not in sites.specs:
             return sites.draw("mu")
         return sites.record("mu", rates_of({name: sites.draw(name) for name in ("sigma", "rho")}))
 

@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .. import splits
+from .. import replicate_dispersion
 from ..design import Design
 from ..distributions import MeanNegativeBinomial, SharedOdds
-from ..kinds import Kind, Values
+from ..priors import BY_THEME, SiteSpec, Values
 from ..sites import Sites
-from .emissions import NegativeBinomial
-from .floor import NoiseFloor
-from .gene_effects import stretch
-from .terms import Layout, Term
+from .base import Layout, Term
+from .emissions import NegativeBinomial, dispersion_of, stretch, widened
+from .rates import rates_of
 
 #: The powers g to which a gene may raise its theme's profile.
 STRENGTHS = (0.5, 1.0, 2.0)
+#: Where EM integrates ω out, a theme's widest spread 1 / κ_tk is at most this times its narrowest.
+MAX_SPREAD_RATIO = 16.0
 
 
 class BetaNegativeBinomial(NegativeBinomial):
@@ -39,6 +40,26 @@ class BetaNegativeBinomial(NegativeBinomial):
     def _defaults(self, sites: Sites) -> dict[str, Any]:
         return {"precision": 1.0}
 
+    def _constrain(
+        self, sites: Sites, values: Mapping[str, Tensor], curvature: Mapping[str, np.ndarray]
+    ) -> dict[str, Tensor]:
+        """The spreads' prior is flat within `MAX_SPREAD_RATIO`, and 0 beyond it.
+
+        Real genes miss their theme alike at nearby epochs. With no such bound, ω follows those
+        epochs, their spreads run to 0, and the most distinct epoch is written off as noise.
+        """
+        if sites.fixed.keys() & {"delta", "zeta", "xi", "eta"} or not values.keys() & {
+            "delta",
+            "xi",
+        }:
+            return {}
+        logs, half = (dispersion_of(values) / rates_of(values)).log(), np.log(MAX_SPREAD_RATIO) / 2
+        if "kappa" in curvature:
+            centre = torch.tensor(_best_centre(logs.detach().numpy(), curvature["kappa"], half))
+        else:
+            centre = (logs.amax(0) + logs.amin(0)) / 2
+        return widened(values, (logs.clamp(centre - half, centre + half) - logs).exp())
+
     def _counts(
         self, level: Tensor, depth: Tensor, observed: Tensor, arguments: dict[str, Tensor]
     ) -> dist.Distribution:
@@ -49,10 +70,24 @@ class BetaNegativeBinomial(NegativeBinomial):
         return SharedOdds(precision * depth * observed, odds, kappa)
 
 
-def noise_of(values: Mapping[str, np.ndarray]) -> splits.Noise | None:
+def _best_centre(points: np.ndarray, weights: np.ndarray, half: float) -> np.ndarray:
+    """For each column, the centre of the window that clips the least weighted sum of squares."""
+    edges = np.sort(np.concatenate([points - half, points + half]), axis=0)
+    gaps = edges[:, None] - points
+    gradient = (weights * (gaps - gaps.clip(-half, half))).sum(axis=1)  # linear between edges
+    return np.array([np.interp(0.0, *pair) for pair in zip(gradient.T, edges.T, strict=True)])
+
+
+def dispersion_prior_of(
+    values: Mapping[str, np.ndarray],
+) -> replicate_dispersion.DispersionPrior | None:
     """The prior of τ and the epochs' factors in a fit's estimates, if it had replicates."""
     known = "tau_spread" in values and values["tau_spread"] > 0
-    return splits.Noise(*(values[name] for name in splits.SITES)) if known else None
+    return (
+        replicate_dispersion.DispersionPrior(*(values[name] for name in replicate_dispersion.SITES))
+        if known
+        else None
+    )
 
 
 class ReplicateNoise(Term):
@@ -66,39 +101,43 @@ class ReplicateNoise(Term):
     def factors(self, cells: Layout, w: Tensor, tau: Tensor) -> Mapping[str, Tensor]:
         return {"precision": tau * w}
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
-        trend = Kind(("knot",), constraints.real, "derived")
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        trend = SiteSpec(("knot",), constraints.real, "derived")
         return {
-            "w": Kind(("epoch",), role="observed"),
-            "tau": Kind(("gene",), role="observed", shrunk=True),
+            "w": SiteSpec(("epoch",), role="observed"),
+            "tau": SiteSpec(("gene",), role="observed", shrunk=True),
             "tau_levels": trend,
             "tau_centres": trend,
-            "tau_spread": Kind((), role="derived"),
+            "tau_spread": SiteSpec((), role="derived"),
         }
 
     def _sizes(self, design: Design) -> dict[str, int]:
-        return {"knot": splits.N_KNOTS}
+        return {"knot": replicate_dispersion.N_KNOTS}
 
     def _observe(self, sites: Sites, known: Values) -> None:
-        design, knots = sites.design, np.arange(splits.N_KNOTS, dtype=float)
+        design, knots = sites.design, np.arange(replicate_dispersion.N_KNOTS, dtype=float)
         given = {"w": np.ones(design.n_epochs)} | known | sites.fixed
-        noise = noise_of(given)
-        if "tau_spread" not in known and splits.has_replicates(design):
-            noise = splits.fit_noise(design, sites.fixed.get("w"))
+        noise = dispersion_prior_of(given)
+        if "tau_spread" not in known and replicate_dispersion.has_replicates(design):
+            noise = replicate_dispersion.fit_dispersion_prior(design, sites.fixed.get("w"))
         if noise is None:  # there is nothing to tell replicate noise from a gene's own level
-            noise = splits.Noise(knots, 0 * knots, np.array(0.0), given["w"])
+            noise = replicate_dispersion.DispersionPrior(
+                knots, 0 * knots, np.array(0.0), given["w"]
+            )
             tau = np.full(design.n_genes, 50.0 if "tau" in sites.priors else np.inf)
         else:
             sites.shrinkage["tau"] = noise.centre(design), noise.spread
-            tau = known["tau"] if "tau" in known else splits.precisions(design, noise)
+            tau = known["tau"] if "tau" in known else replicate_dispersion.precisions(design, noise)
         sites.observed |= noise.sites() | {"tau": tau}
 
     def _truth(self, design: Design, rng: np.random.Generator) -> Values:
-        if not splits.has_replicates(design):
+        if not replicate_dispersion.has_replicates(design):
             return {}
-        knots = np.arange(splits.N_KNOTS, dtype=float)
+        knots = np.arange(replicate_dispersion.N_KNOTS, dtype=float)
         noise = knots, np.full_like(knots, np.log(50.0)), np.array(0.6), np.ones(design.n_epochs)
-        return splits.Noise(*noise).sites() | {"tau": np.ones(design.n_genes)}
+        return replicate_dispersion.DispersionPrior(*noise).sites() | {
+            "tau": np.ones(design.n_genes)
+        }
 
     def _for_new_libraries(self, sites: Sites) -> Values:
         # An epoch's factor is partly the luck of the few libraries it was measured on.
@@ -106,7 +145,7 @@ class ReplicateNoise(Term):
         return {} if "w" in sites.priors else {"w": sites.observed["w"] ** (1 - 1 / n_libraries)}
 
     def _draw(self, sites: Sites, genes: Tensor | None = None) -> dict[str, Tensor]:
-        for name in splits.SITES[:-1] if genes is None else ():
+        for name in replicate_dispersion.SITES[:-1] if genes is None else ():
             sites.record(name, torch.as_tensor(sites.observed[name]))
         return super()._draw(sites, genes)
 
@@ -120,9 +159,9 @@ class Strength(Term):
     def factors(self, cells: Layout, strength: Tensor) -> Mapping[str, Tensor]:
         return {"rate": stretch(cells, strength), "kappa": strength**-2}
 
-    def _declare(self, flavor: str) -> dict[str, Kind]:
-        shares = Kind(("power",), constraints.simplex, start=1 / len(STRENGTHS))
-        return {"strength_shares": shares, "strength": Kind(("gene",), role="derived")}
+    def _declare(self, flavor: str) -> dict[str, SiteSpec]:
+        shares = SiteSpec(("power",), constraints.simplex, start=1 / len(STRENGTHS))
+        return {"strength_shares": shares, "strength": SiteSpec(("gene",), role="derived")}
 
     def _sizes(self, design: Design) -> dict[str, int]:
         return {"power": len(STRENGTHS)}
@@ -139,3 +178,48 @@ class Strength(Term):
 
     def _factors(self, cells: Layout, values: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         return self.factors(cells, values["strength"][..., None])
+
+
+FLOOR = "noise_floor"
+
+# On real tables of 6 and 12 epochs, a floor changed next to nothing.
+_LEAST_EPOCHS = 13
+
+
+def needs_floor(n_epochs: int, tau: np.ndarray) -> bool:
+    """Whether this is a long series without replicates."""
+    return n_epochs >= _LEAST_EPOCHS and bool(np.isinf(tau).all())
+
+
+class NoiseFloor(Term):
+    """Adds c_t to each gene's squared coefficient of variation, g_n² / κ_tk.
+
+    Without replicates, κ would have to hold a library's own noise too, and a weak gene would be
+    expected to have a quarter of it. The strengths tell the two apart, so c_t is fitted with the
+    themes. The site exists only where τ can't do this job, or where it is given a prior.
+    """
+
+    parameters = {FLOOR: (1e-3, constraints.positive, ("epoch",))}  # noqa: RUF012
+
+    def factors(self, cells: Layout, noise_floor: Tensor, kappa: Tensor) -> Mapping[str, Tensor]:
+        return {"kappa": 1 / (1 + noise_floor * kappa)}
+
+    def _observe(self, sites: Sites, known: Values) -> None:
+        needed = needs_floor(sites.design.n_epochs, sites.observed["tau"])
+        # Whoever fixes κ or τ has said what the noise is, and a simulation's floor is 0.
+        said = sites.fixed.keys() & {"delta", "zeta", "tau"} or not np.any(known.get(FLOOR, 1))
+        if FLOOR not in sites.priors and (said or not needed):
+            del sites.specs[FLOOR]
+
+    def _truth(self, design: Design, rng: np.random.Generator) -> Values:
+        return {FLOOR: np.zeros(design.n_epochs)}
+
+    def _draw(self, sites: Sites, genes: Tensor | None = None) -> dict[str, Tensor]:
+        return super()._draw(sites, genes) if FLOOR in sites.specs else {}
+
+    def _factors(self, cells: Layout, values: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        if FLOOR not in values:
+            return {}
+        kappa = cells.lay_out(cells.parameters["kappa"], BY_THEME)
+        floor = cells.lay_out(values[FLOOR], ("epoch",))
+        return self.factors(cells, floor, kappa / values["strength"][..., None] ** 2)

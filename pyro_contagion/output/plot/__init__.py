@@ -6,23 +6,30 @@ A theme has the same colour and number in every plot. Wherever a plot takes a fi
 takes a baseline's too.
 """
 
-from .checks import comparison, convergence, predictive, selection
-from .contrasts import contrast
-from .curves import gene, profiles, scales, theme, themes
-from .findings import enrichment, stability
-from .shares import memberships, structure
-from .splits import splits
+from .analyses import (
+    comparison,
+    contrast,
+    enrichment,
+    selection,
+    splits,
+    stability,
+)
+from .checks import calibration, convergence, densities, models, predictive
+from .fits import gene, memberships, profiles, scales, structure, theme, themes
+from .overview_figure import overview
 from .style import colors
-from .whole_fit import overview
 
 __all__ = [
+    "calibration",
     "colors",
     "comparison",
     "contrast",
     "convergence",
+    "densities",
     "enrichment",
     "gene",
     "memberships",
+    "models",
     "overview",
     "predictive",
     "profiles",

@@ -1,119 +1,28 @@
-"""Plots of the checks: the choice of K, convergence, agreement and the predictive check."""
+"""A modeller's plots: counts against their replicates, calibration, and models side by side."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 
-from ...analysis.selection import Selection
-from ...checks.alignment import label_positions
-from ...checks.comparison import Comparison, percent_down
-from ...checks.genes import rows_in
+from ...analysis.calibration import Calibration
+from ...analysis.model_comparison import ModelComparison, model_names
+from ...checks.comparison import MIN_AGREEMENT
 from ...checks.predictive import PredictiveCheck
-from ...errors import InputError
-from ...inference.result import Fit
-from . import style
-from .scale import Levels, compact, epoch_ticks, plain_log
-from .style import ALARM, FAINT, GREY, INK, Look, colors, expect, many_axes, one_axes
+from ...errors import check_integer
+from ...inference.result import Fit, training_fit
+from . import analyses, style
+from .style import ALARM, FAINT, GREY, INK, LITERAL, PALETTE, Look, expect, many_axes, short
 
-METHODS = {"svi": "SVI", "cavi": "CAVI", "exact": "exact EM", "nuts": "NUTS"}
-STATISTICS = {
-    "variance_to_mean": "Variance over mean",
-    "replicate_spread": "Spread between replicates",
-    "theme_spread": "Spread about the themes",
-    "zeros": "Share of zeros",
-    "extremes": "Extremes",
-}
-
-
-def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """Held-out likelihood by K, with two standard errors of each K's distance from the best."""
-    expect(selection, Selection, "select_themes")
-    ax, table, best = one_axes(ax, (5, 3.3)), selection.table, selection.best
-    errors = 2 * table["shortfall_error"]
-    ax.errorbar(table.index, table["held_out"], errors, color=INK, marker="o", markersize=4)
-    ax.axhline(table["held_out"].max(), color=FAINT, zorder=0)
-    ring: Look = {"marker": "o", "markersize": 12, "markerfacecolor": "none", "linestyle": ""}
-    chosen = ax.plot([best], [table["held_out"][best]], color=INK, **ring)
-    rising = ", still rising" if selection.at_edge else ""
-    style.legend(ax, chosen, [f"recommended: {best}{rising}"], loc="lower right")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="number of themes, K", ylabel="held-out log-likelihood\n(nats a gene)")
-    return ax
-
-
-def convergence(fits: Fit | Sequence[Fit], *, ax: Axes | None = None) -> Axes:
-    """The objective at each iteration, for one fit or for several."""
-    fits = list(fits) if isinstance(fits, list | tuple) else [fits]  # type: ignore[list-item]
-    if not fits:
-        raise InputError("fits is empty.")
-    for fit in fits:
-        expect(fit, Fit, "fit")
-    ax, handles, names = one_axes(ax, (5, 3.3)), [], []
-    for i, fit in enumerate(fits):
-        look: Look = {"color": (INK, GREY)[i % 2], "linestyle": ("-", "--", ":")[i % 3]}
-        history = fit.history / len(fit.labels)
-        handles += ax.plot(history.index, history, marker="o", markevery=[-1], markersize=4, **look)
-        names.append(METHODS[fit.method] + ("" if fit.converged else ", not converged"))
-    style.legend(ax, handles, names, loc="lower right")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.ticklabel_format(axis="y", useOffset=False)
-    sampled = all(fit.method == "nuts" for fit in fits)
-    ax.set_xlabel("draw" if sampled else "iteration")
-    ax.set_ylabel(f"{'mean log density' if sampled else 'objective'} (nats a gene)")
-    return ax
-
-
-def comparison(comparison: Comparison, *, axes: Any = None) -> np.ndarray:
-    """Two fits, such as SVI and CAVI, in three panels: objectives, profiles and labels.
-
-    Themes have the fit's colours and numbers, and the reference's are matched to them.
-    """
-    expect(comparison, Comparison, "compare")
-    fit, reference = comparison.fit, comparison.reference
-    panels = many_axes(axes, 3, 3, (3.7, 3.3))
-    ours, theirs = METHODS[fit.method], f"{METHODS[reference.method]} reference"
-    style.title(convergence([fit, reference], ax=panels[0]), "Objective")
-
-    palette, ax = colors(fit), panels[1]
-    partners = palette.index.get_indexer(comparison.matches["fit"].to_numpy())
-    paired = np.flatnonzero(partners >= 0)
-    epochs = reference.profiles.index.get_indexer(fit.profiles.index)
-    x = Levels(reference).profiles[epochs][epochs >= 0][:, paired]
-    y = Levels(fit).profiles[epochs >= 0][:, partners[paired]]
-    paint = np.tile(palette.to_numpy()[partners[paired]], len(x))
-    ax.scatter(x.ravel(), y.ravel(), 18, list(paint), linewidths=0)
-    both = np.r_[x.ravel(), y.ravel(), 1.0]
-    ends = (both.min() / 1.3, both.max() * 1.3)
-    ax.plot(ends, ends, color=FAINT, zorder=0)
-    ax.set(xscale="log", yscale="log", xlim=ends, ylim=ends, xlabel=theirs, ylabel=ours)
-    for axis in (ax.xaxis, ax.yaxis):
-        plain_log(axis, ends[1] > 200 * ends[0])
-    style.title(ax, "Profiles, a dot for each epoch")
-
-    ax, rows = panels[2], label_positions(fit)
-    columns = label_positions(reference)[rows_in(fit, reference)]
-    counts, labelled = np.zeros((len(palette), len(partners))), (rows >= 0) & (columns >= 0)
-    np.add.at(counts, (rows[labelled], columns[labelled]), 1)
-    order = np.argsort(np.where(partners >= 0, partners, len(palette)), kind="stable")
-    shares = counts[:, order] / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    image = ax.imshow(shares, "Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
-    inset = ax.inset_axes((1.03, 0, 0.04, 1))
-    ax.figure.colorbar(image, cax=inset, label="share of the row's genes")
-    inset.tick_params(labelsize="small")
-    step = -(-max(counts.shape) // 12)
-    for axis, names in ((ax.xaxis, comparison.matches.index[order]), (ax.yaxis, palette.index)):
-        axis.set_ticks(range(0, len(names), step), list(map(style.number, names[::step])))
-    ax.set(xlabel=f"theme in the {theirs}", ylabel=f"theme in {ours}")
-    style.title(ax, f"Labels: {percent_down(comparison.label_agreement)} match")
-    return panels
+_BINS = 120
 
 
 def predictive(check: PredictiveCheck, *, axes: Any = None) -> np.ndarray:
@@ -121,36 +30,210 @@ def predictive(check: PredictiveCheck, *, axes: Any = None) -> np.ndarray:
 
     Args:
         axes: at least one axes for each statistic in `check.table`.
+
+    Returns:
+        The axes, one for each statistic.
+
+    Examples:
+        >>> axes = pc.plot.predictive(pc.check_predictive(fit, n_draws=10))
+    """
+    panels = analyses.predictive(check, axes=axes)
+    for ax, (name, rows) in zip(panels, check.table.groupby("statistic", sort=False), strict=True):
+        if name not in analyses.STATISTICS and ax.get_yscale() == "linear":  # it may lie far from 0
+            values = rows[["observed", "lower", "upper"]].to_numpy()
+            values = values[np.isfinite(values)]
+            margin = 0.1 * np.ptp(values) + 1e-6 * max(np.abs(values).max(), 1)
+            ax.set_ylim(values.min() - margin, values.max() + margin)
+    return panels
+
+
+def densities(
+    check: PredictiveCheck, *, n_columns: int | None = None, axes: Any = None
+) -> np.ndarray:
+    """A panel for each epoch: the density of log(1 + count), over that of each drawn table.
+
+    Args:
+        n_columns: the panels in a row of a new figure.
+        axes: at least one axes for each epoch.
+
+    Returns:
+        The axes, one for each epoch.
+
+    Examples:
+        >>> axes = pc.plot.densities(pc.check_predictive(fit, n_draws=10))
     """
     expect(check, PredictiveCheck, "check_predictive")
-    groups = list(check.table.groupby("statistic", sort=False))
-    panels = many_axes(axes, len(groups), min(len(groups), 3), (3.5, 2.8))
-    for ax, (name, rows) in zip(panels, groups, strict=True):
-        x, passed = np.arange(len(rows)), rows["passed"].to_numpy(bool)
-        observed, upper = rows["observed"].to_numpy(), rows["upper"].to_numpy()
-        ax.bar(x, upper - rows["lower"], 0.6, rows["lower"], color=FAINT)
-        ax.hlines(rows["expected"], x - 0.3, x + 0.3, color=GREY, linewidth=1)
-        ax.scatter(x[passed], observed[passed], 20, INK, zorder=3)
-        ax.scatter(x[~passed], observed[~passed], 48, ALARM, marker="X", linewidths=0, zorder=3)
-        low, high = min(rows["lower"].min(), observed.min()), max(upper.max(), observed.max())
-        if low > 0 and high > 20 * low:
-            ax.set(yscale="log", ylim=(low / 1.5, high * 1.5))
-            plain_log(ax.yaxis, high > 200 * low)
-        else:
-            ax.set_ylim(-0.03 * high, 1.08 * high or 1)
-            ax.yaxis.set_major_formatter(lambda value, _: compact(value))
-        margin = max(4 - len(x), 0) / 2 + 0.6
-        ax.set(xlim=(-margin, len(x) - 1 + margin), xlabel="epoch")
-        epoch_ticks(ax, rows["epoch"])
-        style.title(ax, STATISTICS.get(str(name), str(name)))
-    handles = [
-        Patch(color=FAINT),
-        Line2D([], [], color=GREY, linewidth=1),
-        Line2D([], [], color=INK, marker="o", markersize=4.5, linestyle=""),
-        Line2D([], [], color=ALARM, marker="X", markeredgewidth=0, markersize=7, linestyle=""),
-    ]
-    names = ["range allowed", "mean of the model's tables", "observed", "observed, out of range"]
-    style.legend(panels[-1], handles, names, loc="center left", bbox_to_anchor=(1.08, 0.5))
-    # With a cell of the grid to spare, the legend needs no room of its own.
-    panels[-1].get_legend().set_in_layout(len(panels) <= 3 or len(panels) % 3 == 0)
+    assert check.observed is not None
+    epochs, tables = check.observed.timeline.index, [*check.replicates[:50], check.observed.table]
+    logs = np.log1p(np.stack(tables))
+    n_columns = check_integer(
+        "n_columns", int(np.ceil(len(epochs) ** 0.5)) if n_columns is None else n_columns
+    )
+    panels = many_axes(
+        axes, len(epochs), n_columns, (2.8, 2.1) if len(epochs) <= 16 else (1.9, 1.4)
+    )
+    edges = np.linspace(
+        0, 1.1 * max(np.nanmax(logs[-1]), np.nanquantile(logs, 0.999), 1), _BINS + 1
+    )
+    x, ticks = (edges[1:] + edges[:-1]) / 2, np.r_[0, 10.0 ** np.arange(1, edges[-1] / np.log(10))]
+    ticks = ticks[:: -(-len(ticks) // 6)]
+    for i, (ax, epoch) in enumerate(zip(panels, epochs, strict=True)):
+        here = logs[..., (check.observed.epochs == epoch).to_numpy()]
+        heights = np.array([np.histogram(table[~np.isnan(table)], edges)[0] for table in here])
+        heights = heights / (edges[1] * max(heights[-1].sum(), 1))
+        heights = gaussian_filter1d(heights, 2.5)  # reflected at 0, so that zeros keep their mass
+        ax.plot(x, heights[:-1].T, color=PALETTE[4], linewidth=0.6, alpha=0.35)
+        ax.plot(x, heights[-1], color=INK, linewidth=1.4)
+        ax.set_xticks(np.log1p(ticks), [style.compact(tick) for tick in ticks])
+        ax.set(xlim=(0, edges[-1]), ylim=(0, None), yticks=[])
+        style.title(ax, short(f"{epoch}"))
+        ax.set_xlabel("count" if axes is not None or i >= len(epochs) - n_columns else "")
+        ax.set_ylabel("density" if axes is not None or i % n_columns == 0 else "")
+    handles = [Line2D([], [], color=color) for color in (INK, PALETTE[4])]
+    corner = panels[min(n_columns, len(panels)) - 1 if axes is None else -1]
+    style.legend(corner, handles, ["observed", "drawn"], loc="upper left", bbox_to_anchor=(1, 1))
     return panels
+
+
+def calibration(calibration: Calibration, *, axes: Any = None) -> np.ndarray:
+    """A histogram of each site's ranks. It is level if calibrated, and a U if too narrow.
+
+    The band holds 99% of a bar's heights if the ranks are uniform and independent. One table's
+    ranks are correlated, so a calibrated method can stray from it; the verdict allows for that.
+
+    Args:
+        axes: at least one axes for each site.
+
+    Returns:
+        The axes, one for each site.
+
+    Examples:
+        >>> model = pc.DiP(2, "basic", {"alpha": 1.0})
+        >>> found = pc.check_calibration(model, 30, 4, 5, method="exact", n_starts=1, n_jobs=1)
+        >>> axes = pc.plot.calibration(found)
+    """
+    expect(calibration, Calibration, "check_calibration")
+    table, size = calibration.table, calibration.n_draws + 1
+    panels = many_axes(axes, len(table), min(len(table), 4), (2.9, 2.4))
+    bins = np.arange(size) * 10 // size
+    shares = np.bincount(bins) / size
+    for ax, (site, row) in zip(panels, table.iterrows(), strict=True):
+        ranks = calibration.ranks[site].to_numpy().ravel()
+        heights, x = np.bincount(bins[ranks], minlength=10), np.arange(10) / 10 + 0.05
+        low, high = stats.binom.interval(0.99, len(ranks), shares)
+        ax.bar(x, high - low, 0.1, low, color=FAINT)
+        ax.bar(x, heights, 0.07, color=INK if row["passed"] else ALARM, alpha=0.75)
+        ax.set(xlim=(0, 1), xlabel="share of draws below the truth")
+        ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        style.title(ax, f"{short(site, 16)} · {'passes' if row['passed'] else 'fails'}")
+    panels[0].set_ylabel("values")
+    style.legend(
+        panels[-1], [Patch(color=FAINT)], ["uniform"], loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    return panels
+
+
+def models(comparison: ModelComparison, *, axes: Any = None) -> np.ndarray:
+    """A row for each model, in five panels: bounds, agreement, time, held-out score and verdict.
+
+    Returns:
+        The five axes.
+
+    Examples:
+        >>> axes = pc.plot.models(pc.compare_models([pc.DiP(3), pc.DiNB(3)], data, n_jobs=1))
+    """
+    expect(comparison, ModelComparison, "compare_models")
+    table = comparison.table
+    panels, y = many_axes(axes, 5, 5, (2.6, 1.5 + 0.27 * len(table))), np.arange(len(table))
+    looks: dict[str, Look] = {
+        "svi": {"marker": "o", "markerfacecolor": "none", "markersize": 8, "color": PALETTE[0]},
+        "cavi": {"marker": "x", "markersize": 5, "color": PALETTE[5]},
+    }
+    best, handles = table[["svi_bound", "cavi_bound"]].max(axis=None), []
+    for method, look in looks.items():
+        handles += panels[0].plot(best - table[f"{method}_bound"], y, linestyle="", **look)
+        panels[2].plot(table[f"{method}_seconds"], y, linestyle="", **look)
+    for agrees, color, marker in ((True, INK, "o"), (False, ALARM, "X")):
+        rows = (table["agrees"] == agrees).to_numpy()
+        panels[1].scatter(table["label_agreement"][rows], y[rows], 32, color, marker=marker)
+    panels[1].axvline(MIN_AGREEMENT, color=GREY, linewidth=0.8, linestyle="--")
+    panels[1].xaxis.set_major_formatter(PercentFormatter(1))
+    panels[1].xaxis.set_major_locator(MaxNLocator(3))
+    panels[2].set_xlim(left=0)
+    shortfall, errors = table["held_out"].max() - table["held_out"], 2 * table["held_out_error"]
+    panels[3].errorbar(shortfall, y, xerr=errors, color=INK, marker="o", markersize=4, linestyle="")
+    for ax in panels[[0, 3]]:
+        most = max(ax.get_xlim()[1], 1.0)
+        ax.set_xscale("symlog", linthresh=1)
+        ax.set_xlim(-0.25, 1.5 * most)
+        ax.xaxis.set_major_formatter(lambda value, _: style.compact(value))
+    for row, passed, score in zip(y, table["predictive"], shortfall, strict=True):
+        word, color = {True: ("passes", INK), False: ("fails", ALARM)}.get(
+            passed, ("not run", GREY)
+        )
+        panels[4].text(0.02, row, word, color=color, va="center")
+        if np.isnan(score):
+            panels[3].text(0, row, "not comparable", color=GREY, va="center", size="small")
+    panels[4].set_axis_off()
+    texts = [
+        ("Bound", "nats a gene below the best"),
+        ("SVI against CAVI", "labels that match"),
+        ("Time", "seconds"),
+        ("Held-out genes", "nats a gene below the best"),
+        ("Predictive check", ""),
+    ]
+    for ax, (title, label) in zip(panels, texts, strict=True):
+        names = [short(name, 40) if ax is panels[0] else "" for name in table.index]
+        ax.set_yticks(y, names, **LITERAL)
+        ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=label)
+        ax.grid(axis="y", color=FAINT, linewidth=0.5)
+        ax.set_axisbelow(True)
+        style.title(ax, title)
+    style.legend(panels[4], handles, ["SVI", "CAVI"], loc="upper right")
+    return panels
+
+
+def convergence(
+    fits: Fit | Sequence[Fit] | Mapping[str, Any] | ModelComparison, *, ax: Axes | None = None
+) -> Axes:
+    """The objective at each iteration, for one fit or for several.
+
+    Several models, as from `compare_models`, each get a colour and a name, and each method a style
+    of line. Their objectives lie far apart, so each is drawn as its distance from its own end.
+    A mapping gives the names, and has a fit or a mapping of fits under each.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = pc.plot.convergence(fit)
+    """
+    given: Any = fits.fits if isinstance(fits, ModelComparison) else fits
+    if isinstance(given, Mapping):
+        groups = {n: v.values() if isinstance(v, Mapping) else [v] for n, v in given.items()}
+        pairs = [(str(name), one) for name, group in groups.items() for one in group]
+        names, given = [name for name, _ in pairs], [one for _, one in pairs]
+    else:
+        names, given = [], list(given) if isinstance(given, list | tuple) else [given]
+    ax = analyses.convergence(list(map(training_fit, given)), ax=ax)
+    if not names:
+        names = model_names([one.model for one in given])
+        if len(set(names)) == 1:
+            return ax
+    colors = style.palette(dict.fromkeys(names))
+    dashes: Look = dict(zip(analyses.METHODS, ("-", "--", ":", "-."), strict=True))
+    for line, name, one in zip(ax.lines[-len(given) :], names, given, strict=True):
+        end = "o" if one.converged else "x"
+        line.set(color=colors[name], linestyle=dashes[one.method], marker=end, label=name)
+        line.set_ydata(np.abs(np.subtract(line.get_ydata(), np.asarray(line.get_ydata())[-1])))
+    ax.set_yscale("symlog", linthresh=1e-3, linscale=0.5)
+    ax.yaxis.set_major_formatter(lambda value, _: style.compact(value))
+    highest = max(np.max(line.get_ydata()) for line in ax.lines)
+    ax.set(ylim=(-2e-4, 2 * max(highest, 1e-2)), ylabel="nats a gene from the final objective")
+    keys = {name: Line2D([], [], color=color) for name, color in colors.items()}
+    for one in given:
+        keys[analyses.METHODS[one.method]] = Line2D([], [], color=INK, linestyle=dashes[one.method])
+    if not all(one.converged for one in given):
+        keys["not converged"] = Line2D([], [], color=INK, marker="x", linestyle="")
+    style.legend(ax, list(keys.values()), keys, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
