@@ -21,7 +21,7 @@ from torch.distributions import Distribution, Normal, TransformedDistribution, b
 from ..data.counts import Counts
 from ..data.covariates import regressors
 from ..errors import InputError, check_integer, listing
-from ..inference.algorithms.laplace import WEAK, Shapes, bounds_spreads
+from ..inference.algorithms.laplace import WEAK, Shapes
 from ..inference.backend import choose_backend, open_backend
 from ..inference.interface import Backend, Likelihood
 from ..inference.marginalize.e_step import choose
@@ -29,9 +29,10 @@ from ..inference.marginalize.marginal import substituted
 from ..inference.marginalize.plan import Marginalization, choose_marginalization, estimates_omega
 from ..inference.options import Options
 from ..inference.posterior import Posterior, draw_dirichlet, each_draw, new_seed
-from ..models.handlers import EachTheme, Substitute, values_in
+from ..models.handlers import EachTheme, Substitute, tensors_in, values_in
 from ..models.model import MixedMembership, run_latents
 from ..models.parts.covariates import Covariates
+from ..models.parts.emissions import dispersion_of
 from ..models.parts.replicates import STRENGTHS
 from ..models.priors import Values, base_of
 from ..models.sites import Sites
@@ -215,9 +216,11 @@ def draw_full_prior(
                 run_latents(backend.model, backend.data)
             whole, draw = values_in(tracer.trace), values_in(tracer.trace, rows)
             del whole["theta"]
-            if bounds_spreads(backend, plan) and not held:
-                shared = {n: v for n, v in whole.items() if n not in backend.gene_axes}
-                shared = sites.constrained(shared)
+            bounded = plan.omega == "integrated" and sites.log_bounds(tensors_in(tracer.trace))
+            if bounded and not held:
+                spreads = whole.keys() & {"mu", "delta", "xi", "eta"}
+                shared = sites.constrained({name: whole[name] for name in spreads})
+                shared["delta"] = dispersion_of(shared)
                 whole, draw = whole | shared, draw | shared
             likelihood = backend.at(backend.inputs(whole, {})).take(rows)
             if (alpha := draw.get("alpha")) is not None:

@@ -458,9 +458,8 @@ def by_em(backend: Backend, plan: Marginalization, options: Options, seed: int) 
 
 
 def _run_integrated(em: Any, backend: Backend, options: Options) -> tuple[list[float], bool]:
-    """Warm up at the totals' ω, where a pass is quicker, and then climb with ω integrated out."""
-    em.warm_up(options.max_iter)
-    em.integrate_omega()
+    """Climb with ω integrated out, and again after each theme that is worth moving."""
+    em.integrate_omega(options.max_iter)
     history, converged = run_method(em, backend, options)
     for _ in range(backend.sites.n_themes):
         left = options.max_iter - len(history)

@@ -223,6 +223,10 @@ class Sites:
         as_given = {n: v if isinstance(values[n], Tensor) else v.numpy() for n, v in moved.items()}
         return {**values, **as_given}
 
+    def log_bounds(self, values: Mapping[str, Tensor]) -> list[Tensor]:
+        """The bounds of `constrained` as smooth log densities, for methods that need gradients."""
+        return [term for part in self.parts for term in part._log_bounds(self, values)]
+
     def for_new_libraries(self) -> Values:
         """The parts' values that suit other libraries better than the fitted ones do."""
         return {name: v for part in self.parts for name, v in part._for_new_libraries(self).items()}

@@ -98,3 +98,21 @@ def test_the_density_and_its_gradient_equal_brute_force(family, emission, backen
                 brute_force(density, emission, point + h * direction) for h in (1e-5, -1e-5)
             )
             assert slope @ direction == pytest.approx((up - down) / 2e-5, rel=3e-3, abs=0.02)
+
+
+@pytest.mark.parametrize("rough", [True, False])
+def test_the_nodes_that_are_left_out_do_not_add_up_over_genes(rough):
+    truth = pc.simulate(pc.DiNB(2), 3000, 2, alpha=0.5, mean_total=60)
+    engine = open_backend("compiled", pc.DiNB(2), truth.data)
+    with engine.running():
+        shared = {name: truth.estimates[name] for name in engine.structure.defaults}
+        density = Density(engine, Marginalization("sum", "integrated"), shared, rough)
+        values, log_prior = density.read(density.start)
+        found = density(density.start)[0] - log_prior
+    mu, alpha, counts = values["mu"], values["alpha"], truth.data.table.to_numpy()
+    kappa, grid = mu / values["delta"], LOG_OMEGA[::4]
+    mean = np.exp(grid)[:, None, None] * mu * truth.data.size_factors.to_numpy()[:, None]
+    cells = stats.nbinom.pmf(counts[:, None, :, None], kappa, kappa / (kappa + mean))
+    pairs = (np.outer(alpha, alpha) + np.diag(alpha)) / (alpha.sum() * (alpha.sum() + 1))
+    each = np.einsum("ngk,kl,ngl->n", cells[:, :, 0], pairs, cells[:, :, 1]) * (grid[1] - grid[0])
+    assert found == pytest.approx(np.log(each[counts.any(axis=1)]).sum(), abs=1.5)

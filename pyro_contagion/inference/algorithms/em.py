@@ -55,8 +55,12 @@ class ExactEM(VariationalEM):
         """Come near the optimum."""
         optimize(self, max_iter, _WARM_TOL * len(self.likelihood.rows))
 
-    def integrate_omega(self) -> None:
-        """Go on with ω integrated out, and with values that are `Sites.constrained`."""
+    def integrate_omega(self, max_warm_up: int) -> None:
+        """Warm up at the totals' ω, where a pass is quicker, and go on with ω integrated out.
+
+        The values are `Sites.constrained` from then on.
+        """
+        self.warm_up(max_warm_up)
         point, sites, values = self.point, self.sites, dict(self.point.values)
         if "alpha" not in self.held:
             values["alpha"] = _lifted(values["alpha"], point.expectations.theme_counts)

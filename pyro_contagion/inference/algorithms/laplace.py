@@ -26,10 +26,10 @@ from ...models.handlers import (
     tensors_in,
     values_in,
 )
-from ...models.parts.replicates import BetaNegativeBinomial
 from ...models.priors import Values
 from ..interface import Backend
 from ..marginalize.marginal import Marginal, substituted, trace_genes
+from ..marginalize.omega import MEDIUM, rule_for_draws
 from ..marginalize.plan import Marginalization, why_not_marginal
 from ..options import Options
 from ..parameters import centred, jacobian_of, joined, match_start, prior_curvature, stored_params
@@ -86,18 +86,12 @@ class Shapes(Messenger):
             msg["value"] = self.sites.constrained({"mu": msg["value"]})["mu"]
 
 
-def bounds_spreads(backend: Backend, plan: Marginalization) -> bool:
-    """Whether DiBNB's bound on its spreads holds, as in exact EM. A prior on δ takes its place."""
-    ours = isinstance(backend.model.emission, BetaNegativeBinomial) and plan.omega == "integrated"
-    return ours and not backend.sites.priors.keys() & {"delta", "zeta", "xi", "eta", "kappa"}
-
-
 class Density:
     """log p(y, shared sites), with θ, z and ω integrated out. Use it inside `backend.running`.
 
     Args:
         values: the sites' values at a fit, near which the nodes in ω are placed.
-        rough: as for `Marginal`, which is enough to find the mode.
+        rough: serve only points near `values`, which is quicker and enough to find the mode.
 
     Attributes:
         names: the sites in the vector: those with a prior, and those that get the weak one.
@@ -131,19 +125,9 @@ class Density:
     def _trace(self, vector: Tensor, rows: np.ndarray) -> tuple[poutine.Trace, Tensor]:
         with self._shapes, _AtPoint(self, vector) as at_point:
             trace = trace_genes(self.backend, rows)
-        if not bounds_spreads(self.backend, self.plan):
-            return trace, at_point.log_prior
-        specs = self.backend.sites.specs
-        given = {
-            n: v for n, v in tensors_in(trace).items() if n in specs and "gene" not in specs[n].dims
-        }
-        sites = self.backend.sites
-        allowed = sites.constrained(given, {"kappa": np.ones(sites.shape("mu"))})
-        # Gradients can't take a hard bound, so the squared distance from it stands in. It weighs
-        # as a theme's genes do: a steeper wall stalls the search far from the mode.
-        beyond = [(allowed[n] / given[n]).log() for n in given.keys() & {"delta"}]
-        wall = sum(part.square().sum() for part in beyond) * sites.design.n_genes / sites.n_themes
-        return trace, at_point.log_prior - wall / 2
+        integrated = self.plan.omega == "integrated"
+        bounds = self.backend.sites.log_bounds(tensors_in(trace)) if integrated else []
+        return trace, sum(bounds, at_point.log_prior)
 
     def curvature(self, point: np.ndarray) -> np.ndarray:
         """Minus the Hessian, near enough to steer a search by.
@@ -186,7 +170,9 @@ class Density:
 
     def follow(self, point: np.ndarray) -> None:
         """Place the nodes in ω afresh to suit this point, and draw any fixed sample there."""
-        self.marginal = Marginal(self.backend, self.plan, self.read(point)[0], None, self.rough)
+        sites, values = self.backend.sites, self.read(point)[0]
+        rule = MEDIUM if self.rough else rule_for_draws(sites.design.n_genes / sites.n_themes)
+        self.marginal = Marginal(self.backend, self.plan, values, None, rule, self.rough)
 
 
 class _AtPoint(Messenger):
@@ -266,11 +252,9 @@ def em_start(backend: Backend, plan: Marginalization, progress: bool = False) ->
     sites = backend.sites
     observed = {name: sites.observed[name] for name in sites.priors.keys() & sites.observed.keys()}
     em = exact_em(backend, observed | sites.start, 0)
-    stages = range(1 + (plan.omega == "integrated"))
+    stages = [em.integrate_omega] * (plan.omega == "integrated") + [em.warm_up]
     for stage in progress_bar("Its start" if progress else None, len(stages), "stages", stages):
-        if stage:
-            em.integrate_omega()
-        em.warm_up(_STEPS)
+        stage(_STEPS)
     found = em.point.values | {"theme_counts": em.point.expectations.theme_counts}
     sites.start = {name: found.get(name, value) for name, value in sites.start.items()}
     pyro.clear_param_store()

@@ -138,7 +138,8 @@ def sample_nuts(
     """Points as chains x draws x values, and ArviZ's sample statistics as chains x draws."""
     n_chains, n_warmup, n_draws = options.n_chains, options.n_warmup, options.n_draws
     noise = _OVERDISPERSION * rng.standard_normal((n_chains, len(whitening.loc)))
-    chains = [Chain(_within_reach(density, whitening, one), 0.5) for one in noise]
+    peak = density(whitening.loc)[0]
+    chains = [Chain(_within_reach(density, whitening, one, peak), 0.5) for one in noise]
     n_jobs = options.n_jobs if n_chains > 1 and can_travel(density) else 1
     label, total = "NUTS" if options.progress else None, n_chains * (n_warmup + n_draws)
 
@@ -161,12 +162,14 @@ def sample_nuts(
     return kept.pop("point"), kept
 
 
-def _within_reach(density: Density, whitening: Gaussian, noise: np.ndarray) -> np.ndarray:
+def _within_reach(
+    density: Density, whitening: Gaussian, noise: np.ndarray, peak: float
+) -> np.ndarray:
     """A chain's start, drawn in until the density has fallen by under twice what a normal's would.
 
     Off a curved ridge it falls far more, and a chain that begins there can swap two themes.
     """
-    least = density(whitening.loc)[0] - max(noise @ noise, 1.0)
+    least = peak - max(noise @ noise, 1.0)
     with np.errstate(all="ignore"):
         while not density(whitening.at(noise))[0] >= least and noise @ noise > 1e-6:
             noise = 0.7 * noise

@@ -41,7 +41,7 @@ from ...models.priors import BY_THEME, Values
 from ..interface import Backend, Likelihood, chain_terms
 from .e_step import each_chunk, run_e_step, single_theme
 from .monte_carlo import FINAL_EFFORT, log_evidence, pooled_runs
-from .omega import FINE, MEDIUM, WIDE, OmegaQuadrature, QuadratureGrid, Rule, Solved, pooling
+from .omega import FINE, WIDE, OmegaQuadrature, QuadratureGrid, Rule, Solved, pooling
 from .plan import Marginalization, exact_z
 from .reweighting import log_steps
 
@@ -248,7 +248,8 @@ class Marginal:
 
     Args:
         rows: the genes, if not all.
-        rough: take fewer nodes in ω and, where z is sampled, fewer draws of it.
+        rule: for ω, if that is integrated out.
+        rough: where z is sampled, take fewer draws of it.
     """
 
     def __init__(
@@ -257,6 +258,7 @@ class Marginal:
         plan: Marginalization,
         values: Values,
         rows: np.ndarray | None = None,
+        rule: Rule = WIDE,
         rough: bool = False,
     ) -> None:
         self.backend, self.plan = backend, plan
@@ -265,7 +267,6 @@ class Marginal:
             _refuse_gene_factors(trace_genes(self.backend, self.rows[:1]))
         likelihood, prior = self.at(values)
         if plan.omega == "integrated":
-            rule = MEDIUM if rough else WIDE
             self.quadrature = OmegaQuadrature.place(likelihood, prior, plan.z, rule)
         else:
             self.quadrature = OmegaQuadrature.given(likelihood, plan.z)

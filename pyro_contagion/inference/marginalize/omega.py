@@ -40,6 +40,7 @@ _DIFFERENCE = 0.01
 _LEAST_CURVATURE = 4.0
 # A mode this many standard deviations off is neared by Newton's steps before any node is laid.
 _FAR, _NEWTON_STEPS = 10.0, 6
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Rule(NamedTuple):
@@ -49,25 +50,37 @@ class Rule(NamedTuple):
         spacing: between nodes, in standard deviations of log ω given the themes.
         depth: the nats by which a node may fall short of the gene's best, and still be kept.
         search: the same for going on outward, in case of another mode.
+        roulette: whether a deeper node is kept by chance, and then stands for those that weren't.
+            That adds noise to each gene, where dropping them all would bias every gene alike.
         reach: the most nodes to each side.
     """
 
     spacing: float
     depth: float
     search: float
+    roulette: bool = False
     reach: int = 24
 
 
 #: For results, and for EM's steps. The second's errors have either sign, so they cancel over genes.
 FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.4, 4.5, 4.5)
-#: For nodes that must serve every draw of the shared sites.
+#: For each gene's results at every draw of the shared sites.
 WIDE = Rule(1.4, 11.0, 14.0)
-#: For a posterior mode, which EM's rule would miss by enough to show in an interval's coverage.
-MEDIUM = Rule(1.7, 7.0, 7.0)
+#: For a posterior mode and its curvature, which EM's rule would miss by enough to show in coverage.
+MEDIUM = Rule(1.7, 4.0, 11.0, roulette=True)
+
+
+def rule_for_draws(genes_a_theme: float) -> Rule:
+    """For the sum over so many genes, at every draw from their posterior.
+
+    The fewer they are, the further the draws move, and the deeper a node that may come to count.
+    """
+    moves = min(60 / np.sqrt(genes_a_theme), 14.0)
+    return Rule(WIDE.spacing, MEDIUM.depth + moves, MEDIUM.search + moves, roulette=True)
 
 
 class QuadratureGrid(NamedTuple):
-    """The nodes of a chunk of `genes`, and the distance in log ω that each covers."""
+    """The nodes of a chunk of `genes`, and the distance in log ω that each stands for."""
 
     genes: slice
     nodes: Nodes
@@ -324,9 +337,13 @@ def _place(
         line, way, last = line[going], way[going], log_density[going]
         shift = shift[going] + way * spacing[line]
     line, shift, log_density = map(np.concatenate, zip(*tried, strict=True))
-    kept = np.flatnonzero(log_density >= best[owners[line]] - rule.depth)
+    chance = np.exp(np.fmin(log_density - best[owners[line]] + rule.depth, 0.0))
+    # Each node's lot comes from its gene's counts and its place, so the order of rows can't matter.
+    place = np.floor((shift - mode[line]) / spacing[line]) + 2 * rule.reach * levels[line]
+    lots = (keys[owners[line]] / 2**64 + _GOLDEN * place) % 1 if rule.roulette else 1.0
+    kept = np.flatnonzero(chance >= lots)
     kept = kept[np.argsort(line[kept], kind="stable")]
-    return QuadratureGrid(genes, at(line[kept], shift[kept]), spacing[line[kept]])
+    return QuadratureGrid(genes, at(line[kept], shift[kept]), spacing[line[kept]] / chance[kept])
 
 
 def _expansion(

@@ -87,6 +87,10 @@ class Part:
         """The part's share of `Sites.constrained`, given the `values` of the parts before."""
         return {}
 
+    def _log_bounds(self, sites: Sites, values: Mapping[str, Tensor]) -> list[Tensor]:
+        """The part's share of `Sites.log_bounds`."""
+        return []
+
     def _draw(self, sites: Sites, genes: Tensor | None = None) -> dict[str, Tensor]:
         """The sites that all genes share or, inside their plate, those of the `genes`."""
         return {

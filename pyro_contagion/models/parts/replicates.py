@@ -11,6 +11,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+from torch.nn.functional import softplus
 
 from .. import replicate_dispersion
 from ..design import Design
@@ -23,8 +24,10 @@ from .rates import rates_of
 
 #: The powers g to which a gene may raise its theme's profile.
 STRENGTHS = (0.5, 1.0, 2.0)
-#: Where EM integrates ω out, a theme's widest spread 1 / κ_tk is at most this times its narrowest.
+#: Where ω is integrated out, a theme's widest spread 1 / κ_tk is at most this times its narrowest.
 MAX_SPREAD_RATIO = 16.0
+# The width of that bound's edge in a density, in log κ. A sharp edge doubles the cost of NUTS.
+_EDGE = 0.25
 
 
 class BetaNegativeBinomial(NegativeBinomial):
@@ -48,10 +51,8 @@ class BetaNegativeBinomial(NegativeBinomial):
         Real genes miss their theme alike at nearby epochs. With no such bound, ω follows those
         epochs, their spreads run to 0, and the most distinct epoch is written off as noise.
         """
-        if sites.fixed.keys() & {"delta", "zeta", "xi", "eta"} or not values.keys() & {
-            "delta",
-            "xi",
-        }:
+        given = sites.fixed.keys() & {"delta", "zeta", "xi", "eta"}
+        if given or not values.keys() & {"delta", "xi"}:
             return {}
         logs, half = (dispersion_of(values) / rates_of(values)).log(), np.log(MAX_SPREAD_RATIO) / 2
         if "kappa" in curvature:
@@ -59,6 +60,18 @@ class BetaNegativeBinomial(NegativeBinomial):
         else:
             centre = (logs.amax(0) + logs.amin(0)) / 2
         return widened(values, (logs.clamp(centre - half, centre + half) - logs).exp())
+
+    def _log_bounds(self, sites: Sites, values: Mapping[str, Tensor]) -> list[Tensor]:
+        """A wall on each pair of a theme's spreads, unless δ has a prior that takes its place.
+
+        It weighs as a theme's genes do, so that no number of them can push far through it.
+        """
+        own = sites.priors.keys() & {"delta", "zeta", "xi"} or "eta" in sites.fixed
+        if own or "kappa" in sites.specs:
+            return []
+        logs = (values["delta"] / values["mu"]).log()
+        beyond = softplus(logs[:, None] - logs - np.log(MAX_SPREAD_RATIO), 1 / _EDGE)
+        return [-beyond.square().sum() * sites.design.n_genes / logs.numel()]
 
     def _counts(
         self, level: Tensor, depth: Tensor, observed: Tensor, arguments: dict[str, Tensor]
