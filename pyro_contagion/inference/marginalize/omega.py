@@ -51,7 +51,8 @@ class Rule(NamedTuple):
         depth: the nats by which a node may fall short of the gene's best, and still be kept.
         search: the same for going on outward, in case of another mode.
         roulette: whether a deeper node is kept by chance, and then stands for those that weren't.
-            That adds noise to each gene, where dropping them all would bias every gene alike.
+            Dropping them all counts against any move from where the nodes were placed, so a search
+            stops short, and its curvature is too high.
         reach: the most nodes to each side.
     """
 
@@ -63,7 +64,7 @@ class Rule(NamedTuple):
 
 
 #: For results, and for EM's steps. The second's errors have either sign, so they cancel over genes.
-FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.4, 4.5, 4.5)
+FINE, COARSE = Rule(1.1, 8.0, 11.0), Rule(2.4, 3.0, 9.0, roulette=True)
 #: For each gene's results at every draw of the shared sites.
 WIDE = Rule(1.4, 11.0, 14.0)
 #: For a posterior mode and its curvature, which EM's rule would miss by enough to show in coverage.
