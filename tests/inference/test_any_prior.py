@@ -121,17 +121,21 @@ def test_intervals_are_the_posteriors_when_the_model_is_false():
     np.testing.assert_allclose(found["upper"] - found["lower"], expected, rtol=0.1)
 
 
-@pytest.mark.parametrize("own", [False, True])
-def test_draws_keep_to_dibnbs_bound_unless_delta_has_a_prior(own):
+@pytest.mark.parametrize(
+    ("flavor", "own"), [("normalized", False), ("normalized", True), ("conditional", False)]
+)
+def test_draws_keep_to_dibnbs_bound_unless_delta_has_a_prior(flavor, own):
     mu = np.full((4, 1), 25.0)
     spreads = np.array([[0.5], [0.5], [0.002], [0.002]])
     given = {"profiles": mu, "dispersion": mu * spreads, "mean_total": 5000}
     data = pc.simulate(pc.DiBNB(1), 200, 4, replicates=3, **given).data
-    model = pc.DiBNB(1, priors={"delta": dist.LogNormal(0.0, 3.0)} if own else {})
+    model = pc.DiBNB(1, flavor, {"delta": dist.LogNormal(0.0, 3.0)} if own else {})
     fit = pc.fit(model, data, guide="marginal", n_draws=20, n_starts=1, max_iter=3)
     prior = pc.prior_predictive(model, data, n_draws=20, genes=5, guide="marginal").prior
     for draws in (fit.draws, prior):
-        ranges = np.ptp(np.log(np.asarray(draws["delta"] / draws["mu"])), axis=2)
+        ranges = np.ptp(
+            np.log(np.asarray(draws["delta"] / draws.get("mu", fit.estimates["mu"]))), axis=2
+        )
         assert (np.median(ranges) > np.log(32)) == own
 
 
@@ -169,6 +173,16 @@ def test_nuts_finds_a_learned_scale_and_the_other_routes_warn():
     for options in ({}, {"method": "exact"}, {"guide": "marginal", "n_draws": 20}):
         other = pc.fit(model, data, n_starts=1, max_iter=3, **options)
         assert any("method='nuts'" in message for message in other.warnings)
+
+
+def test_svi_goes_on_until_a_learned_scale_has_arrived():
+    mu = np.exp(np.tile([[3.0, 2.0], [2.0, 3.0], [1.5, 2.0]], (2, 1)))
+    data = pc.simulate(pc.DiP(2), 100, 6, 1, profiles=100 * mu / mu.sum(0), mean_total=60).data
+    model = pc.DiP(2, priors={"mu": pooled}, alpha=0.1)
+    fit = pc.fit(model, data, n_starts=2)
+    again = pc.fit(model, data, start=fit)
+    assert fit.converged
+    assert abs(np.log(again.estimates["s"] / fit.estimates["s"])) < np.log(1.5)
 
 
 @pytest.mark.parametrize("backend", ["compiled", "traced"])

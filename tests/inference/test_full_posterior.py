@@ -103,6 +103,13 @@ def test_compare_measures_a_guide_that_is_narrow_and_off(nuts):
     )
 
 
+def test_compare_leaves_out_a_site_at_which_the_reference_is_stuck(nuts):
+    delta = np.ones_like(nuts.draws["delta"])
+    sites = pc.compare(nuts, replace(nuts, draws=nuts.draws | {"delta": delta})).sites
+    assert list(sites.index) == ["alpha", "mu"]
+    assert np.isfinite(sites).all(axis=None)
+
+
 def test_the_export_has_the_chains_and_each_genes_likelihood(nuts):
     export = pc.to_arviz(nuts, genes=4)
     np.testing.assert_array_equal(export.posterior["mu"], nuts.draws["mu"])

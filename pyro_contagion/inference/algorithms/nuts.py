@@ -394,7 +394,7 @@ def _estimates(backend: Backend, shared: Values, nu: np.ndarray) -> tuple[Values
     with substituted(shared, backend), torch.no_grad():
         trace = backend.trace(poutine.Trace(), None)
     estimates = values_in(trace) | shared
-    params = {name: shared[name] for name in backend.structure.parameters}
+    params = {name: estimates[name] for name in backend.structure.parameters}
     if (alpha := alpha_in(trace)) is not None:
         estimates["prior"] = as_array(alpha)
         estimates.setdefault("alpha", estimates["prior"])

@@ -270,6 +270,8 @@ class Training:
         if not self.cuts_left:
             return False
         self.cuts_left -= 1
+        if self.scales:  # which relax so slowly that shorter steps would freeze them where they are
+            self.steps *= 2
         if hasattr(self.svi.optim, "rate"):
             self.svi.optim.rate *= _CUT
             return True
