@@ -277,7 +277,7 @@ def fly(n_draws):
 
 
 if __name__ == "__main__":
-    sizes = {coverage: 20, intervals: 20, hierarchy: 600, peer: 200, yeast: 400, fly: 200}
+    sizes = {coverage: 20, intervals: 20, hierarchy: 400, peer: 200, yeast: 400, fly: 200}
     sizes |= {cycle: 6, markers: 3}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=[run.__name__ for run in sizes])

@@ -62,6 +62,17 @@ def test_the_guides_training_is_stable_in_many_dimensions():
     np.testing.assert_allclose(np.c_[loc, scale @ scale.T], np.eye(100, 101, 1), atol=0.03)
 
 
+def test_the_guides_training_recovers_from_draws_that_overflow():
+    def overflowing(point):
+        return (-0.5 * point @ point, -point) if abs(point).max() < 8 else (np.nan, np.nan * point)
+
+    training = GaussianVI(
+        overflowing, Gaussian(np.zeros(3), 20 * np.eye(3)), np.random.default_rng(0)
+    )
+    assert np.isfinite([training.step() for _ in range(60)]).all()
+    np.testing.assert_allclose(training.guide.scale @ training.guide.scale.T, np.eye(3), atol=0.03)
+
+
 def test_intervals_cover_the_truth_where_the_factors_do_not():
     """Genes change theme often here, so their totals mislead."""
     profiles = np.array([[60.0, 20, 12, 8], [8, 12, 20, 60]]).T

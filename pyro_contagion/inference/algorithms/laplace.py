@@ -394,15 +394,24 @@ class GaussianVI:
         loc, scale = self.guide
         noise = self.rng.standard_normal((_PAIRS, len(loc)))
         noise = np.concatenate([noise, -noise])
-        log_densities, gradients = zip(*map(self.density, self.guide.at(noise)), strict=True)
+        noise, log_densities, gradients = map(np.array, zip(*map(self._at, noise), strict=True))
         elbo = np.mean(log_densities - self.guide.log_prob(noise))
         # A draw against a wall, such as that of a large α, mustn't throw the guide off.
-        residuals = np.clip(np.array(gradients) @ scale + noise, -10.0, 10.0)
+        residuals = np.clip(gradients @ scale + noise, -10.0, 10.0)
         moments = residuals.T @ noise / len(noise)
         growth, directions = np.linalg.eigh(self.rates[0] * (moments + moments.T) / 4)
         stretch = (directions * np.exp(np.clip(growth, -0.5, 0.5))) @ directions.T
         self.guide = Gaussian(loc + self.rates[0] * scale @ residuals.mean(axis=0), scale @ stretch)
         return float(elbo)
+
+    def _at(self, noise: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """A draw with its log density and gradient, drawn in where too wide a guide overflows."""
+        while True:
+            with np.errstate(all="ignore"):
+                height, gradient = self.density(self.guide.at(noise))
+            if np.isfinite([height, *gradient]).all() or not noise @ noise > 1e-6:
+                return noise, height, gradient
+            noise = 0.7 * noise
 
     def refine(self) -> bool:
         if finer := len(self.rates) > 1:
