@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -229,6 +229,22 @@ class Gaussian(NamedTuple):
         return -0.5 * (noise**2 + np.log(2 * np.pi)).sum(-1) - np.linalg.slogdet(self.scale)[1]
 
 
+def _is_finite(height: float, gradient: np.ndarray) -> bool:
+    return bool(np.isfinite([height, *gradient]).all())
+
+
+def drawn_in(
+    density: Density, normal: Gaussian, noise: np.ndarray, accepts: Callable[..., bool]
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The noise, shrunk until `accepts` takes the log density and gradient there; and those two."""
+    while True:
+        with np.errstate(all="ignore"):
+            height, gradient = density(normal.at(noise))
+        if accepts(height, gradient) or not noise @ noise > 1e-6:
+            return noise, height, gradient
+        noise = 0.7 * noise
+
+
 class Mode(NamedTuple):
     """A density's mode, the log density after each step of the search, and whether it settled."""
 
@@ -313,7 +329,7 @@ class QuasiNewton:
                 break
             with np.errstate(all="ignore"):  # a long step may overflow
                 height, gradient = self.density(self.point + step)
-            finite = np.isfinite([height, *gradient]).all()
+            finite = _is_finite(height, gradient)
             if finite and height > self.height:
                 self._move(step, height, gradient)
                 break
@@ -394,7 +410,9 @@ class GaussianVI:
         loc, scale = self.guide
         noise = self.rng.standard_normal((_PAIRS, len(loc)))
         noise = np.concatenate([noise, -noise])
-        noise, log_densities, gradients = map(np.array, zip(*map(self._at, noise), strict=True))
+        # A guide that is too wide can overflow.
+        draws = [drawn_in(self.density, self.guide, one, _is_finite) for one in noise]
+        noise, log_densities, gradients = map(np.array, zip(*draws, strict=True))
         elbo = np.mean(log_densities - self.guide.log_prob(noise))
         # A draw against a wall, such as that of a large α, mustn't throw the guide off.
         residuals = np.clip(gradients @ scale + noise, -10.0, 10.0)
@@ -403,15 +421,6 @@ class GaussianVI:
         stretch = (directions * np.exp(np.clip(growth, -0.5, 0.5))) @ directions.T
         self.guide = Gaussian(loc + self.rates[0] * scale @ residuals.mean(axis=0), scale @ stretch)
         return float(elbo)
-
-    def _at(self, noise: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-        """A draw with its log density and gradient, drawn in where too wide a guide overflows."""
-        while True:
-            with np.errstate(all="ignore"):
-                height, gradient = self.density(self.guide.at(noise))
-            if np.isfinite([height, *gradient]).all() or not noise @ noise > 1e-6:
-                return noise, height, gradient
-            noise = 0.7 * noise
 
     def refine(self) -> bool:
         if finer := len(self.rates) > 1:

@@ -35,6 +35,7 @@ from .laplace import (
     Density,
     Gaussian,
     GaussianVI,
+    drawn_in,
     em_start,
     find_mode,
     has_em_start,
@@ -170,10 +171,7 @@ def _within_reach(
     Off a curved ridge it falls far more, and a chain that begins there can swap two themes.
     """
     least = peak - max(noise @ noise, 1.0)
-    with np.errstate(all="ignore"):
-        while not density(whitening.at(noise))[0] >= least and noise @ noise > 1e-6:
-            noise = 0.7 * noise
-    return whitening.at(noise)
+    return whitening.at(drawn_in(density, whitening, noise, lambda height, _: height >= least)[0])
 
 
 def _adapted(whitening: Gaussian, points: np.ndarray, gradients: np.ndarray) -> Gaussian:
